@@ -1,0 +1,1 @@
+"""Logs: what they hold, and how they are collected, read and written."""

@@ -1,0 +1,138 @@
+"""What a log holds. Axes: N episodes, S steps in all, D factors."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal, Self, TypeAlias
+
+import numpy as np
+from gymnasium import spaces
+
+from ope.errors import MissingData
+from ope.spaces import Array, Tree, take_rows
+
+# Positions of factors, ascending.
+Group: TypeAlias = tuple[int, ...]
+# "clipped" is a density between the bounds with a probability mass on each.
+Kind: TypeAlias = Literal["discrete", "continuous", "clipped"]
+
+# Probabilities that went through float32 or a few printed digits still count as a product.
+PRODUCT_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class LogProbs:
+    """One policy's log-probabilities (or log-densities) of the logged actions."""
+
+    factors: Array | None = None  # (S, D) marginals
+    joint: Array | None = None  # (S,); None means the product of the marginals
+    groups: dict[Group, Array] = field(default_factory=dict)  # (S,) marginals of groups
+
+    def total(self) -> Array:
+        """(S,) the joint log-probability."""
+        if self.joint is not None:
+            return self.joint
+        assert self.factors is not None
+        return np.asarray(self.factors.sum(axis=1))
+
+    @cached_property
+    def is_product(self) -> bool:
+        """Whether the sub-actions are known to be drawn independently given the state."""
+        if self.factors is None or self.joint is None:
+            return self.factors is not None
+        tolerance = PRODUCT_TOLERANCE * self.factors.shape[1]
+        return bool(np.allclose(self.joint, self.factors.sum(axis=1), rtol=0, atol=tolerance))
+
+    def terms(self, group: Group, names: tuple[str, ...], role: str) -> list[Array]:
+        """(S,) arrays that add up to the log-probability of the group's sub-actions."""
+        if len(group) == len(names) and self.joint is not None:
+            return [self.joint]
+        if group in self.groups:
+            return [self.groups[group]]
+        if self.factors is not None and (len(group) == 1 or self.is_product):
+            return [self.factors[:, d] for d in group]
+        column = f"{role}_prob_" + "+".join(names[d] for d in group)
+        why = "" if self.factors is None else ", as the joint is not the product of the marginals"
+        raise MissingData(f"The log needs the column {column!r}{why}.")
+
+    def take(self, rows: Array | slice) -> "LogProbs":
+        return LogProbs(*take_rows((self.factors, self.joint, self.groups), rows))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class LogArrays:
+    """Episodes end to end, unpadded, each in step order. Treat the arrays as read-only.
+
+    (S, D) arrays are best stored column by column (`order="F"`): estimators read one factor at
+    a time.
+    """
+
+    factors: tuple[str, ...]  # names
+    kinds: tuple[Kind, ...]
+    lengths: Array  # (N,) int64, each at least 1
+    actions: Array  # (S, D) the environment's values: int64 if discrete, else float64
+    rewards: Array  # (S,) float64
+    sub_rewards: Array | None = None  # (S, D) float64
+    group_rewards: dict[Group, Array] = field(default_factory=dict)  # (S,) each
+    behavior: LogProbs | None = None
+    target: LogProbs | None = None
+
+    # What the policy saw before acting.
+    obs: Tree = None  # (S, ...)
+    abstractions: tuple[Array, ...] | None = None  # per factor (S,) or (S, k)
+    masks: Array | None = None  # (S, sum of the factors' sizes) bool, True where allowed
+
+    # How each episode ended.
+    final_obs: Tree = None  # (N, ...)
+    final_abstractions: tuple[Array, ...] | None = None  # per factor (N,) or (N, k)
+    terminated: Array | None = None  # (N,) bool
+    truncated: Array | None = None  # (N,) bool
+
+    ids: Array | None = None  # (N,) of any type; None means 0, 1, 2, ...
+    action_space: spaces.Space[Any] | None = None
+    observation_space: spaces.Space[Any] | None = None
+    # Declared parents by column name, such as {"reward_a": ["abstraction_a", "action_a"]}.
+    structure: dict[str, list[str]] | None = None
+    # Sentences that every result on this log repeats, such as the order of its columns.
+    notes: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    @property
+    def n_steps(self) -> int:
+        return len(self.rewards)
+
+    @cached_property
+    def starts(self) -> Array:
+        """(N,) each episode's first row."""
+        return np.asarray(np.cumsum(self.lengths) - self.lengths)
+
+    @cached_property
+    def row_episodes(self) -> Array:
+        """(S,) the position of each row's episode."""
+        return np.repeat(np.arange(len(self)), self.lengths)
+
+    @cached_property
+    def row_steps(self) -> Array:
+        """(S,) each row's step within its episode, from 0."""
+        return np.asarray(np.arange(self.n_steps) - np.repeat(self.starts, self.lengths))
+
+    def take(self, episodes: Array) -> Self:
+        """The episodes at these positions, in this order."""
+        lengths = self.lengths[episodes]
+        shift = self.starts[episodes] - (np.cumsum(lengths) - lengths)
+        rows: Array | slice
+        if len(shift) and (shift == shift[0]).all():  # one run of rows: share the memory
+            rows = slice(shift[0], shift[0] + lengths.sum())
+        else:
+            rows = np.arange(lengths.sum()) + np.repeat(shift, lengths)
+        changes = {name: take_rows(getattr(self, name), rows) for name in _PER_STEP}
+        changes |= {name: take_rows(getattr(self, name), episodes) for name in _PER_EPISODE}
+        changes["ids"] = episodes if self.ids is None else self.ids[episodes]
+        changes["behavior"] = self.behavior and self.behavior.take(rows)
+        changes["target"] = self.target and self.target.take(rows)
+        return replace(self, **changes)
+
+
+_PER_STEP = ("actions", "rewards", "sub_rewards", "group_rewards", "obs", "abstractions", "masks")
+_PER_EPISODE = ("lengths", "final_obs", "final_abstractions", "terminated", "truncated")

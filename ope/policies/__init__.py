@@ -1,0 +1,1 @@
+"""Policies: the protocol, simple policies, and Stable-Baselines3 models."""

@@ -1,0 +1,131 @@
+"""A policy's choice in each of B states. Discrete actions are positions, counted from 0."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+
+from ope.spaces import Array
+
+
+class Density(Protocol):
+    """B distributions on the real line. A frozen `scipy.stats` distribution is one."""
+
+    def logpdf(self, x: Any, /) -> Any: ...
+    def logcdf(self, x: Any, /) -> Any: ...
+    def logsf(self, x: Any, /) -> Any: ...
+    def ppf(self, q: Any, /) -> Any: ...
+
+
+def safe_log(probs: Array) -> Array:
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log(probs))
+
+
+@dataclass(frozen=True, eq=False)
+class Categorical:
+    """One discrete factor. States share the rows of a table, so a small table stays small."""
+
+    table: Array  # (Z, A) float64, each row summing to 1
+    rows: Array  # (B,) the row of each state
+
+    @classmethod
+    def of(cls, probs: Array) -> "Categorical":
+        """From (B, A) probabilities."""
+        return cls(probs, np.arange(len(probs)))
+
+    @property
+    def size(self) -> int:
+        return int(self.table.shape[1])
+
+    @property
+    def probs(self) -> Array:
+        """(B, A)"""
+        return self.table.take(self.rows, axis=0)
+
+    def quantile(self, levels: Array) -> Array:
+        """(B,) actions at levels in [0, 1). An action of probability 0 is never returned."""
+        edges = self.table.cumsum(axis=1)
+        edges /= edges[:, -1:]
+        return np.asarray((edges.T[:-1].take(self.rows, axis=1) <= levels).sum(axis=0))
+
+    def log_prob(self, actions: Array, masses: bool = False) -> Array:
+        cells = actions if len(self.table) == 1 else self.rows * self.size + actions
+        if self.table.size < len(cells):
+            return safe_log(self.table).take(cells)
+        return safe_log(self.table.take(cells))
+
+
+@dataclass(frozen=True, eq=False)
+class Continuous:
+    """One continuous factor: a density whose draws are clipped to the action space's bounds."""
+
+    density: Density
+    low: float
+    high: float
+    dtype: Any = np.float64  # the action space's
+
+    @cached_property
+    def bound_mass(self) -> Array:
+        """(B,) or () the probability of landing on a bound."""
+        return np.asarray(
+            np.exp(self.density.logcdf(self.low)) + np.exp(self.density.logsf(self.high))
+        )
+
+    def quantile(self, levels: Array) -> Array:
+        """(B,) actions at levels in [0, 1), rounded as the environment will receive them."""
+        draws = np.asarray(self.density.ppf(np.maximum(levels, 2.0**-53)))
+        low, high = np.array([self.low, self.high], self.dtype)
+        # Rounding must not move a draw onto a bound, where it would be taken for a mass.
+        inside = np.clip(draws.astype(self.dtype), np.nextafter(low, high), np.nextafter(high, low))
+        clipped = (self.bound_mass > 0) & ((draws <= low) | (draws >= high))
+        return np.where(clipped, np.clip(draws, self.low, self.high), inside)
+
+    def log_prob(self, actions: Array, masses: bool = False) -> Array:
+        """Log-densities; with `masses`, log-probabilities for the actions on a bound.
+
+        `masses` follows the log and not the policy, so that a ratio is always of two masses or
+        of two densities.
+        """
+        log_probs = np.asarray(self.density.logpdf(actions), np.float64)
+        if masses:
+            log_probs = np.where(actions <= self.low, self.density.logcdf(self.low), log_probs)
+            log_probs = np.where(actions >= self.high, self.density.logsf(self.high), log_probs)
+        return log_probs
+
+
+Marginal: TypeAlias = Categorical | Continuous
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """Each factor's marginal, and the joint table where it is not their product."""
+
+    marginals: tuple[Marginal, ...]
+    joint: Array | None = None  # (B, A_1, ..., A_D)
+
+    @classmethod
+    def of_joint(cls, joint: Array) -> "Distribution":
+        n_factors = joint.ndim - 1
+        marginals = tuple(Categorical.of(_marginalize(joint, (d,))) for d in range(n_factors))
+        return cls(marginals, joint if n_factors > 1 else None)
+
+    def sample(self, rng: np.random.Generator, size: int) -> Array:
+        """(B, D) one action for each of the `size` = B states."""
+        if self.joint is not None:
+            flat = Categorical.of(self.joint.reshape(size, -1)).quantile(rng.random(size))
+            return np.array(np.unravel_index(flat, self.joint.shape[1:])).T
+        levels = rng.random((len(self.marginals), size))
+        return np.array([m.quantile(u) for m, u in zip(self.marginals, levels, strict=True)]).T
+
+    def group_log_prob(self, actions: Array, group: tuple[int, ...]) -> Array:
+        """(B,) the log-probability of some discrete factors' part of the (B, D) actions."""
+        if self.joint is None:
+            return np.asarray(sum(self.marginals[d].log_prob(actions[:, d]) for d in group))
+        table = _marginalize(self.joint, group)
+        return safe_log(table[np.arange(len(table)), *(actions[:, d] for d in group)])
+
+
+def _marginalize(joint: Array, group: tuple[int, ...]) -> Array:
+    return np.asarray(joint.sum(axis=tuple(a for a in range(1, joint.ndim) if a - 1 not in group)))

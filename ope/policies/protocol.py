@@ -1,0 +1,144 @@
+"""The policy protocol, and the check of what a policy returns."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from ope.errors import InputError
+from ope.policies.distributions import Categorical, Continuous, Distribution, Marginal
+from ope.spaces import ActionLayout, Array, Tree
+
+# Float32 softmax outputs and probabilities typed with four digits both pass.
+SUM_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """B states in which a policy is asked to choose."""
+
+    steps: Array  # (B,) the step within the episode, from 0
+    episodes: Array  # (B,) an integer that the rows of one episode share
+    masks: Array | None = None  # (B, sum of the factors' sizes) True where allowed
+    _obs: Tree = None
+    _abstractions: tuple[Array, ...] | None = None
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    @property
+    def obs(self) -> Tree:
+        """(B, ...) observations: an array, or a dict or tuple of arrays as in the space."""
+        if self._obs is None:
+            raise InputError(
+                "The policy reads observations, but the log has no 'obs' or 'obs_<name>' column. "
+                "Add it, or name yours with columns={'obs': ...}."
+            )
+        return self._obs
+
+    @property
+    def abstractions(self) -> tuple[Array, ...]:
+        """Each factor's view of the state, (B,) or (B, k)."""
+        if self._abstractions is None:
+            raise InputError(
+                "The policy reads abstractions, but there are none. A log needs an "
+                "'abstraction_<factor>' column per factor, and an environment "
+                "info['state_abstractions']."
+            )
+        return self._abstractions
+
+
+class Policy(Protocol):
+    """Anything with a `distribution` method is a policy.
+
+    Optional attributes:
+        action_space, observation_space: checked against the log's, or lent to a log without.
+        description: how results name the policy.
+        has_memory: True if the choice depends on earlier steps. Such a policy is shown each
+            episode's steps once and in order, and an episode that is missing from a batch is over.
+    """
+
+    def distribution(self, batch: Batch) -> Any:
+        """Return a list with one entry per factor, or one joint array (B, A_1, ..., A_D).
+
+        An entry is probabilities, (B, A) or (A,), or for a `Box` a frozen `scipy.stats`
+        distribution, whose draws are clipped to the bounds.
+        """
+
+
+def describe(policy: Policy) -> str:
+    return str(getattr(policy, "description", type(policy).__name__))
+
+
+def has_memory(policy: Policy) -> bool:
+    return bool(getattr(policy, "has_memory", False))
+
+
+def ask(policy: Policy, batch: Batch, layout: ActionLayout) -> Distribution:
+    """Call the policy, and check its answer against the action space."""
+    answer = policy.distribution(batch)
+    if isinstance(answer, np.ndarray) and layout.discrete:
+        return _joint(answer, len(batch), layout)
+    entries = list(answer) if isinstance(answer, list | tuple) else [answer]
+    if len(entries) == 1 < len(layout) and layout.discrete:
+        flat = entries[0].probs if isinstance(entries[0], Categorical) else entries[0]
+        return _joint(np.asarray(flat), len(batch), layout)
+    if len(entries) != len(layout):
+        raise InputError(
+            f"The policy chooses {len(entries)} sub-actions, but {layout.space} has "
+            f"{len(layout)}. Return one entry per factor."
+        )
+    return Distribution(tuple(_marginal(e, d, len(batch), layout) for d, e in enumerate(entries)))
+
+
+def as_probabilities(values: Any, place: str) -> Array:
+    """Check (..., A) probabilities, and return them in float64 with rows that sum to 1."""
+    try:
+        probs = np.asarray(values, np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{place} must be an array of probabilities, not {values!r}.") from None
+    if probs.ndim == 0 or probs.size == 0:
+        raise InputError(f"{place} is {values!r}. Give one probability per sub-action.")
+    sums = probs @ np.ones((probs.shape[-1], 1))
+    if not (probs.min() >= 0 and np.abs(sums - 1).max() <= SUM_TOLERANCE):
+        valid = (probs >= 0).all(axis=-1) & (np.abs(sums[..., 0] - 1) <= SUM_TOLERANCE)
+        row = int(np.argmin(valid))
+        raise InputError(
+            f"{place} has {probs.reshape(-1, probs.shape[-1])[row]} in row {row}. "
+            "Probabilities must be at least 0 and sum to 1."
+        )
+    return np.asarray(probs / sums)
+
+
+def _joint(table: Array, size: int, layout: ActionLayout) -> Distribution:
+    """A table over joint actions, which may be flattened in row-major order."""
+    shape = (size, *layout.sizes)
+    if table.shape not in (shape, (size, math.prod(layout.sizes))):
+        raise InputError(
+            f"The policy returned one array of shape {table.shape}, but a joint distribution on "
+            f"{layout.space} has shape {shape}. For independent factors, return a list with one "
+            "entry per factor."
+        )
+    place = "The policy's joint distribution (return a list for independent factors)"
+    return Distribution.of_joint(as_probabilities(table.reshape(size, -1), place).reshape(shape))
+
+
+def _marginal(entry: Any, d: int, size: int, layout: ActionLayout) -> Marginal:
+    place = f"The policy's answer for factor {d}"
+    if hasattr(entry, "logpdf") == layout.discrete:
+        wanted = "probabilities" if layout.discrete else "a density, such as scipy.stats.norm(...)"
+        raise InputError(f"{place} does not fit {layout.space}. Return {wanted}.")
+    if not layout.discrete:
+        return Continuous(entry, layout.low[d], layout.high[d], layout.space.dtype)
+    if not isinstance(entry, Categorical):
+        probs = as_probabilities(entry, place)
+        shared = probs.ndim == 1
+        entry = Categorical(probs[None], np.zeros(size, int)) if shared else Categorical.of(probs)
+    wanted_shape = (size, int(layout.high[d] - layout.low[d]) + 1)
+    if (shape := (len(entry.rows), *entry.table.shape[1:])) != wanted_shape:
+        raise InputError(
+            f"{place} has shape {shape}, but {layout.space} calls for {wanted_shape}: "
+            "one row per state, and one column per sub-action."
+        )
+    return entry

@@ -1,0 +1,158 @@
+"""Many copies of an environment, stepped as arrays. Axes: L lanes, K state variables."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from factored_envs.arguments import Array, whole_number
+from factored_envs.base import FactoredEnv, started
+
+_PUBLISHED = ("factor_names", "views", "structure", "behavior_policy", "target_policy")
+
+
+class FactoredVectorEnv(VectorEnv[Array, Array, Array]):
+    """The vector form of a registered environment or a `TabularEnv`.
+
+    Args:
+        env: the single form, without wrappers. It stays available as `single_env`.
+        autoreset_mode: any of Gymnasium's three.
+        max_episode_steps: truncates episodes before the environment's own horizon.
+    """
+
+    def __init__(
+        self,
+        env: FactoredEnv,
+        num_envs: int,
+        *,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
+    ) -> None:
+        if not isinstance(env, FactoredEnv):
+            raise ValueError(
+                f"{env} has no vector form of its own. Pass a TabularEnv without wrappers, or use "
+                "gymnasium.make_vec or gymnasium.vector.SyncVectorEnv."
+            )
+        self.single_env = env
+        self.num_envs = whole_number("num_envs", num_envs)
+        self.horizon = env.horizon
+        if max_episode_steps not in (None, -1):  # Gymnasium's two ways to ask for no limit
+            self.horizon = min(env.horizon, whole_number("max_episode_steps", max_episode_steps))
+        self.autoreset_mode = _mode(autoreset_mode)
+        self.metadata = env.metadata | {"autoreset_mode": self.autoreset_mode}
+        self.render_mode = env.render_mode
+        self.single_observation_space = env.observation_space
+        self.single_action_space = env.action_space
+        self.observation_space = batch_space(env.observation_space, self.num_envs)
+        self.action_space = batch_space(env.action_space, self.num_envs)
+        for name in _PUBLISHED:
+            if hasattr(env, name):
+                setattr(self, name, getattr(env, name))
+        self._states: Array | None = None  # (L, K)
+        self._steps = np.zeros(self.num_envs, np.int64)
+        self._ended = np.zeros(self.num_envs, bool)  # and not yet started again
+
+    @property
+    def tables(self) -> dict[str, Any]:
+        return self.single_env.tables | {"horizon": self.horizon}
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        lanes = (options or {}).get("reset_mask")
+        if lanes is None:
+            lanes = np.ones(self.num_envs, bool)
+            self._states = np.empty(self.observation_space.shape or (), np.int64)
+        elif not (
+            isinstance(lanes, np.ndarray)
+            and (lanes.shape, lanes.dtype) == (self._ended.shape, bool)
+        ):
+            raise ValueError(
+                f"options['reset_mask'] is {lanes!r}. Give a boolean array of shape "
+                f"({self.num_envs},)."
+            )
+        states = started(self._states)
+        self._restart(states, lanes)
+        return states.copy(), _present(self.single_env.info(states), lanes)
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        env, mode, waiting = self.single_env, self.autoreset_mode, self._ended
+        if mode is AutoresetMode.DISABLED and waiting.any():
+            raise gym.error.ResetNeeded(
+                f"The episode in environment {np.argmax(waiting)} has ended. Call "
+                "reset(options={'reset_mask': terminated | truncated}) first."
+            )
+        actions = env.checked(actions, (self.num_envs,))
+        move = env.advance(self.np_random, started(self._states), actions)
+        states, sub_rewards, rewards = move.states, move.sub_rewards, move.rewards
+        terminated = move.terminated & ~waiting
+        self._states = states
+        self._steps += 1
+        if waiting.any():  # these lanes spend the step on their reset
+            rewards[waiting] = 0
+            if sub_rewards is not None:
+                sub_rewards[waiting] = 0
+            self._restart(states, waiting)
+        truncated = (self._steps >= self.horizon) & ~terminated
+        self._ended = terminated | truncated
+
+        final: dict[str, Any] = {}
+        if mode is AutoresetMode.SAME_STEP and self._ended.any():
+            ended = self._ended
+            final = self._final(states, sub_rewards, ended)
+            if sub_rewards is not None:
+                sub_rewards = np.where(ended[:, None], 0.0, sub_rewards)
+            self._restart(states, ended)
+        info = _present(env.info(states, sub_rewards), np.ones(self.num_envs, bool))
+        return states.copy(), rewards, terminated, truncated, info | final
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            return None
+        lanes = zip(self._steps.tolist(), started(self._states), strict=True)
+        return tuple(self.single_env.frame(step, state) for step, state in lanes)
+
+    def _restart(self, states: Array, lanes: Array) -> None:
+        states[lanes] = self.single_env.start(self.np_random, (int(np.count_nonzero(lanes)),))
+        self._steps[lanes] = 0
+        self._ended = self._ended & ~lanes
+
+    def _final(self, states: Array, sub_rewards: Array | None, ended: Array) -> dict[str, Any]:
+        """What the ended lanes would have returned, had they not started again at once."""
+        obs = np.full(self.num_envs, None)
+        obs[ended] = np.fromiter(states[ended], object)
+        info = _present(self.single_env.info(states, sub_rewards), ended)
+        return _present({"final_obs": obs, "final_info": info}, ended)
+
+
+def build_vector(
+    env_class: type[FactoredEnv],
+    num_envs: int = 1,
+    *,
+    autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+    max_episode_steps: int | None = None,
+    **arguments: Any,
+) -> FactoredVectorEnv:
+    """With its first argument bound, a `vector_entry_point` for `gymnasium.make_vec`."""
+    env = env_class(**arguments)
+    return FactoredVectorEnv(
+        env, num_envs, autoreset_mode=autoreset_mode, max_episode_steps=max_episode_steps
+    )
+
+
+def _mode(mode: AutoresetMode | str) -> AutoresetMode:
+    try:
+        return AutoresetMode(mode)
+    except ValueError:
+        options = ", ".join(repr(known.value) for known in AutoresetMode)
+        raise ValueError(
+            f"autoreset_mode is {mode!r}. Give a gymnasium.vector.AutoresetMode: {options}."
+        ) from None
+
+
+def _present(info: dict[str, Any], lanes: Array) -> dict[str, Any]:
+    """Add the `_key` masks, by which a vector info says which lanes have each key."""
+    return info | {f"_{key}": lanes.copy() for key in info}

@@ -2,9 +2,10 @@
 
 import gymnasium
 
+from factored_envs.tabular import TabularEnv
 from factored_envs.vector import FactoredVectorEnv
 
-__all__ = ["FactoredVectorEnv"]
+__all__ = ["FactoredVectorEnv", "TabularEnv"]
 
 
 def _register(env_id: str, module: str, class_name: str) -> None:
@@ -18,3 +19,6 @@ def _register(env_id: str, module: str, class_name: str) -> None:
 
 _register("FactoredBandit-v0", "bandit", "BanditEnv")
 _register("FactoredChain-v0", "chain", "ChainEnv")
+_register("FactoredInventory-v0", "inventory", "InventoryEnv")
+_register("FactoredSysAdmin-v0", "sysadmin", "SysAdminEnv")
+_register("FactoredSepsis-v0", "sepsis", "SepsisEnv")

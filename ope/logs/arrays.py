@@ -1,5 +1,6 @@
 """What a log holds. Axes: N episodes, S steps in all, D factors."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, Self, TypeAlias
@@ -58,6 +59,14 @@ class LogProbs:
         return LogProbs(*take_rows((self.factors, self.joint, self.groups), rows))
 
 
+@dataclass(frozen=True)
+class Labels:
+    """The names of one factor's sub-actions. The log holds each as its place among them."""
+
+    names: tuple[str, ...]
+    ordered: bool  # whether the order is the policy's, and not merely alphabetical
+
+
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class LogArrays:
     """Episodes end to end, unpadded, each in step order. Treat the arrays as read-only.
@@ -95,6 +104,11 @@ class LogArrays:
     # Sentences that every result on this log repeats, such as the order of its columns.
     notes: tuple[str, ...] = ()
 
+    # What a table said that the arrays above do not.
+    labels: dict[str, Labels] = field(default_factory=dict)  # by factor name
+    obs_columns: tuple[str, ...] = ()  # the source of `obs`, in order, where no space was stored
+    mask_sizes: tuple[int, ...] = ()  # the width of each factor's own mask
+
     def __len__(self) -> int:
         return len(self.lengths)
 
@@ -117,6 +131,12 @@ class LogArrays:
         """(S,) each row's step within its episode, from 0."""
         return np.asarray(np.arange(self.n_steps) - np.repeat(self.starts, self.lengths))
 
+    def place(self, row: int) -> str:
+        """Where a row is, for a message."""
+        episode = int(np.searchsorted(self.starts, row, side="right")) - 1
+        name = episode if self.ids is None else self.ids[episode]
+        return f"row {row} (episode {show(name)}, step {row - self.starts[episode]} from 0)"
+
     def take(self, episodes: Array) -> Self:
         """The episodes at these positions, in this order."""
         lengths = self.lengths[episodes]
@@ -132,6 +152,19 @@ class LogArrays:
         changes["behavior"] = self.behavior and self.behavior.take(rows)
         changes["target"] = self.target and self.target.take(rows)
         return replace(self, **changes)
+
+
+def show(value: Any) -> str:
+    """A value from a log, for a message: short, with text quoted and control codes escaped."""
+    text = repr(str(value)) if isinstance(value, str) else " ".join(str(value).split())
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def show_all(values: Iterable[Any], limit: int = 12) -> str:
+    shown = list(values)
+    if len(shown) <= limit:
+        return ", ".join(map(show, shown))
+    return f"{show_all(shown[: limit - 1], limit)}, ... {show(shown[-1])} ({len(shown):,} in all)"
 
 
 _PER_STEP = ("actions", "rewards", "sub_rewards", "group_rewards", "obs", "abstractions", "masks")

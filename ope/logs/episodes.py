@@ -1,17 +1,62 @@
 """The log as users meet it."""
 
+import os
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
+from gymnasium import spaces
 
-from ope.logs.arrays import LogArrays
+from ope.logs.arrays import LogArrays, show_all
+from ope.logs.formats.parquet import save_parquet
+from ope.logs.table.actions import LabelOrders
+from ope.logs.table.names import ColumnMap
+from ope.logs.table.read import open_frame, read_rows
+from ope.logs.table.write import to_frame
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Episodes(LogArrays):
     """Logged episodes, from `collect`, `load` or `Episodes.from_frame`."""
 
+    @classmethod
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        columns: ColumnMap | None = None,
+        action_space: spaces.Space[Any] | None = None,
+        labels: LabelOrders | None = None,
+    ) -> Self:
+        """Read a table with one row per step. The options are those of `ope.load`."""
+        header, cells = open_frame(frame, columns)
+        return cls(**read_rows(header, cells, action_space=action_space, labels=labels))
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table, with one row per step. Its `attrs` hold the spaces and the structure."""
+        return to_frame(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a Parquet file. An existing one is replaced only once the new one is whole."""
+        save_parquet(self, path)
+
     def __getitem__(self, selection: Any) -> Self:
         """Select episodes by a position, a slice, a list of positions or a boolean mask."""
         return self.take(np.atleast_1d(np.arange(len(self))[selection]))
+
+    def __repr__(self) -> str:
+        parts = {
+            "obs": self.obs,
+            "abstractions": self.abstractions,
+            "sub-rewards": self.sub_rewards,
+            "behavior probabilities": self.behavior,
+            "target probabilities": self.target,
+            "masks": self.masks,
+        }
+        held = ", ".join(name for name, part in parts.items() if part is not None)
+        space = "" if self.action_space is None else f" in {self.action_space}"
+        return (
+            f"<Episodes: {len(self):,} episodes, {self.n_steps:,} steps; factors "
+            f"{show_all(self.factors, 6)}{space}{held and '; with '}{held}>"
+        )

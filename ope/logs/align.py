@@ -1,0 +1,111 @@
+"""Fit a log to the spaces of the policy that is evaluated on it."""
+
+import math
+from dataclasses import replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from gymnasium import spaces
+
+from ope.errors import InputError
+from ope.logs.arrays import show, show_all
+from ope.logs.episodes import Episodes
+from ope.logs.observations import fit_observations
+from ope.logs.table.actions import fit_actions, labels_option, side_by_side
+from ope.logs.table.read import check_masks, notes_on_space
+from ope.spaces import ActionLayout
+
+# Draws from a density are not whole numbers this many times in a row.
+_MAX_WHOLE_DRAWS = 20
+_MAX_REMEMBERED = 4
+
+# For each log, pairs of spaces and the log as aligned to them; None stands for the log itself.
+_aligned: WeakKeyDictionary[Episodes, list[tuple[Any, Episodes | None]]] = WeakKeyDictionary()
+
+
+def align(
+    log: Episodes,
+    action_space: spaces.Space[Any] | None,
+    observation_space: spaces.Space[Any] | None,
+    *,
+    any_order: bool = False,
+) -> Episodes:
+    """The log as a policy with these spaces must see it: the same object if nothing changes.
+
+    Equal spaces give the same object again. `any_order` is for a policy that treats all actions
+    alike, or for none at all: labels then need no order.
+    """
+    for factor, labels in log.labels.items():
+        if not (labels.ordered or any_order):
+            key = "action" if log.factors == ("0",) else factor
+            raise InputError(
+                f"The actions of {show(key)} are labels, and nothing says which is the policy's "
+                f"action 0, 1 and so on. Load the log with {labels_option(key, labels.names)}."
+            )
+    known = _aligned.setdefault(log, [])
+    for seen, result in known:
+        if seen == (action_space, observation_space):
+            return log if result is None else result
+
+    notes = list(log.notes)
+    changes = {} if action_space is None else _fit_actions(log, action_space, notes)
+    if observation_space is not None:
+        changes |= fit_observations(log, observation_space, notes)
+    notes = list(dict.fromkeys(notes))
+    result = (
+        replace(log, **changes, notes=tuple(notes))
+        if changes or tuple(notes) != log.notes
+        else None
+    )
+    known[:] = [*known[1 - _MAX_REMEMBERED :], ((action_space, observation_space), result)]
+    return log if result is None else result
+
+
+def _fit_actions(log: Episodes, space: spaces.Space[Any], notes: list[str]) -> dict[str, Any]:
+    theirs = ActionLayout.of(space)
+    if log.action_space is not None:
+        _compare(ActionLayout.of(log.action_space), theirs, log, notes)
+        return {}
+
+    def refuse(d: int, row: int, remedy: str) -> InputError:
+        column = "action" if log.factors == ("0",) else f"action_{log.factors[d]}"
+        value = show(log.actions[row, d])
+        return InputError(f"Column {show(column)} has {value} in {log.place(row)}. {remedy}")
+
+    columns, kinds = fit_actions(list(log.actions.T), log.factors, log.labels, space, refuse)
+    for d, values in enumerate(columns):
+        if log.kinds[d] == "discrete" and not theirs.discrete:
+            inside = (values > theirs.low[d]) & (values < theirs.high[d])
+            if inside.sum() > _MAX_WHOLE_DRAWS:
+                remedy = (
+                    f"All its values are whole, as a discrete action's are, but the policy acts in "
+                    f"{space}. If the log does hold densities, load it with that action_space."
+                )
+                raise refuse(d, int(inside.argmax()), remedy)
+    if log.masks is not None:
+        check_masks(log.mask_sizes or log.masks.shape[1:], space)
+    notes += notes_on_space(log.factors, kinds)
+    actions = side_by_side(columns, theirs.low.dtype)
+    return {"actions": actions, "kinds": kinds, "action_space": space}
+
+
+def _compare(ours: ActionLayout, theirs: ActionLayout, log: Episodes, notes: list[str]) -> None:
+    """Spaces fit if they hold the same actions, whatever their class and dtype."""
+    if ours.discrete == theirs.discrete and len(ours) == len(theirs):
+        precision = np.int64 if ours.discrete else np.float32
+        with np.errstate(over="ignore"):
+            bounds = [np.array([one.low, one.high]).astype(precision) for one in (ours, theirs)]
+        if np.array_equal(bounds[0], bounds[1]):
+            return
+    flat = ours.discrete and isinstance(theirs.space, spaces.Discrete) and len(ours) > 1
+    if flat and theirs.low[0] == 0 and theirs.sizes == (math.prod(ours.sizes),):
+        notes.append(
+            f"The policy's {theirs.space} was read as the joint actions of "
+            f"{show_all(log.factors)} in row-major order: the last factor changes fastest."
+        )
+        return
+    raise InputError(
+        f"The log's actions are in {ours.space}, but the policy's are in {theirs.space}. "
+        "Evaluate a policy that was made for the logged environment."
+    )

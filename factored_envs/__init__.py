@@ -2,10 +2,13 @@
 
 import gymnasium
 
+from factored_envs.checker import check_env
+from factored_envs.product import ProductEnv
 from factored_envs.tabular import TabularEnv
 from factored_envs.vector import FactoredVectorEnv
+from factored_envs.wrapper import FactoredWrapper
 
-__all__ = ["FactoredVectorEnv", "TabularEnv"]
+__all__ = ["FactoredVectorEnv", "FactoredWrapper", "ProductEnv", "TabularEnv", "check_env"]
 
 
 def _register(env_id: str, module: str, class_name: str) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
+import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
@@ -37,3 +38,9 @@ def distinct_names(names: Sequence[str] | None, n_factors: int) -> tuple[str, ..
             f"{n_factors} different, non-empty strings without '+'."
         )
     return tuple(str(name) for name in found)
+
+
+def single_env(name: str, env: Any) -> gym.Env[Any, Any]:
+    if not isinstance(env, gym.Env):
+        raise ValueError(f"{name} is {env!r}. Give a single environment, as from gymnasium.make.")
+    return env

@@ -1,0 +1,173 @@
+"""Independent environments side by side, one factor each."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+from factored_envs.arguments import Array, distinct_names, single_env
+from factored_envs.structure import independent
+from factored_envs.views import arrays_in, pack, view_of
+
+
+class ProductEnv(gym.Env[Any, Array]):
+    """Step several environments together. Each one's reward is a sub-reward.
+
+    A part that has ended ignores its sub-action and earns 0 until all have ended, and its
+    abstraction says so:
+
+    | the part observes | abstraction while it runs | once it has ended |
+    |---|---|---|
+    | `Discrete(n)` | 0 to n - 1 | n |
+    | anything else | its numbers as one vector, then 0 | zeros, then 1 |
+
+    The observation holds the abstractions: as a `MultiDiscrete` if every part observes a
+    `Discrete`, and otherwise as a `Dict` by name. The episode is truncated if any part was, and
+    otherwise terminated.
+
+    Args:
+        parts: environments with `Discrete` actions, in a list or in a dict by factor name.
+    """
+
+    action_space: spaces.MultiDiscrete
+
+    def __init__(
+        self, parts: Mapping[str, gym.Env[Any, Any]] | Sequence[gym.Env[Any, Any]]
+    ) -> None:
+        if not isinstance(parts, Mapping | Sequence) or not parts:
+            raise ValueError(f"parts is {parts!r}. Give a list or a dict of environments.")
+        names = list(parts) if isinstance(parts, Mapping) else None
+        self.factor_names = distinct_names(names, len(parts))
+        self.parts = list(parts.values() if isinstance(parts, Mapping) else parts)
+        actions = [_actions(*pair) for pair in zip(self.factor_names, self.parts, strict=True)]
+        if len({id(part.unwrapped) for part in self.parts}) < len(self.parts):
+            raise ValueError(
+                "parts holds the same environment twice. Make each one anew, as in "
+                "[gymnasium.make(...) for _ in range(3)]."
+            )
+        self.action_space = spaces.MultiDiscrete([int(space.n) for space in actions])
+        self._first_actions = [int(space.start) for space in actions]
+
+        self._spaces = [_view_space(part.observation_space) for part in self.parts]
+        sizes = [int(space.n) for space in self._spaces if isinstance(space, spaces.Discrete)]
+        self.observation_space = (
+            spaces.MultiDiscrete(sizes)
+            if len(sizes) == len(self.parts)
+            else spaces.Dict(list(zip(self.factor_names, self._spaces, strict=True)))
+        )
+        self.views = [view_of(_ended(space)) for space in self._spaces]
+        self.structure = independent(self.factor_names)
+        self._entries: list[Array] = []  # (width,) each part's view
+        self._running = np.zeros(len(self.parts), bool)
+        self._cut_short = False
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        # Each part needs a stream of its own, or alike parts would move in lockstep.
+        seeds = [None] * len(self.parts)
+        if seed is not None or not self._entries:
+            seeds = self.np_random.integers(2**32, size=len(self.parts)).tolist()
+        self._entries = [
+            _running(part.observation_space, part.reset(seed=own_seed)[0])
+            for part, own_seed in zip(self.parts, seeds, strict=True)
+        ]
+        self._running[:], self._cut_short = True, False
+        return self._show(np.zeros(len(self.parts)))
+
+    def step(self, action: Array) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        if not self._entries:
+            raise gym.error.ResetNeeded("The product has not started. Call reset() first.")
+        if np.asarray(action) not in self.action_space:
+            raise ValueError(
+                f"The action {action} is not in {self.action_space}. Give one integer per part."
+            )
+        sub_rewards = np.zeros(len(self.parts))
+        for d in np.flatnonzero(self._running):
+            part, sub_action = self.parts[d], self._first_actions[d] + int(action[d])
+            obs, reward, terminated, truncated, _ = part.step(sub_action)
+            sub_rewards[d] = float(reward)
+            if terminated or truncated:
+                self._running[d], self._entries[d] = False, _ended(self._spaces[d])
+                self._cut_short |= not terminated
+            else:
+                self._entries[d] = _running(part.observation_space, obs)
+        obs, info = self._show(sub_rewards)
+        over, reward = not self._running.any(), float(sub_rewards.sum())
+        return obs, reward, over and not self._cut_short, over and self._cut_short, info
+
+    def close(self) -> None:
+        for part in self.parts:
+            part.close()
+
+    def _show(self, sub_rewards: Array) -> tuple[Any, dict[str, Any]]:
+        info = {"state_abstractions": pack(self._entries, self.views), "sub_rewards": sub_rewards}
+        if isinstance(self.observation_space, spaces.MultiDiscrete):
+            return np.concatenate(self._entries), info
+        obs = {
+            name: entry[0] if isinstance(space, spaces.Discrete) else entry.astype(space.dtype)
+            for name, entry, space in zip(
+                self.factor_names, self._entries, self._spaces, strict=True
+            )
+        }
+        return obs, info
+
+
+def _actions(name: str, part: Any) -> spaces.Discrete:
+    space = single_env(f"Part {name!r}", part).action_space
+    if not isinstance(space, spaces.Discrete):
+        raise ValueError(
+            f"Part {name!r} has the action space {space}, but a part is one factor. Use an "
+            "ActionWrapper to make it Discrete."
+        )
+    if part.has_wrapper_attr("action_masks"):
+        raise ValueError(
+            f"Part {name!r} has action masks, which a product does not pass on. Use a part that "
+            "accepts every action."
+        )
+    return space
+
+
+def _view_space(space: spaces.Space[Any]) -> spaces.Discrete | spaces.Box:
+    if isinstance(space, spaces.Discrete):
+        return spaces.Discrete(int(space.n) + 1)
+    lows, highs = zip(*_bounds(space), (0, 1), strict=True)
+    low, high = (np.concatenate([np.ravel(bound) for bound in side]) for side in (lows, highs))
+    dtype: Any = np.float64 if low.dtype.kind == "f" else np.int64
+    return spaces.Box(np.minimum(low, 0), np.maximum(high, 0), dtype=dtype)
+
+
+def _running(space: spaces.Space[Any], obs: Any) -> Array:
+    if isinstance(space, spaces.Discrete):
+        return np.array([obs - space.start], np.int64)
+    return np.concatenate([*map(np.ravel, arrays_in(space, obs)), [0]])
+
+
+def _ended(view_space: spaces.Discrete | spaces.Box) -> Array:
+    if isinstance(view_space, spaces.Discrete):
+        return np.array([view_space.n - 1], np.int64)
+    entry = np.zeros(view_space.shape, view_space.dtype)
+    entry[-1] = 1
+    return entry
+
+
+def _bounds(space: spaces.Space[Any]) -> Iterator[tuple[Any, Any]]:
+    """The least and greatest values of each array in an observation."""
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        for part in space.values() if isinstance(space, spaces.Dict) else space:
+            yield from _bounds(part)
+    elif isinstance(space, spaces.Box):
+        yield space.low, space.high
+    elif isinstance(space, spaces.MultiBinary):
+        yield np.zeros(space.shape, int), np.ones(space.shape, int)
+    elif isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
+        sizes = space.n if isinstance(space, spaces.Discrete) else space.nvec
+        yield space.start, space.start + sizes - 1
+    else:
+        raise ValueError(
+            f"A part observes {space}, which is not a fixed number of numbers. Use an "
+            "ObservationWrapper to make it so."
+        )

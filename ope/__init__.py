@@ -1,17 +1,32 @@
 """Off-policy evaluation: learn what a policy is worth from logs, without running it."""
 
 from ope.errors import InputError
+from ope.evaluation import check, evaluate
+from ope.exact import true_value
 from ope.logs.collect import collect
 from ope.logs.episodes import Episodes
+from ope.logs.files import load
 from ope.policies.protocol import Batch, Policy
+from ope.policies.sb3 import SB3Policy
 from ope.policies.simple import FactoredPolicy, UniformPolicy
+from ope.result import Result
+from ope.trust.conditions import StructureCheck
+from ope.trust.verdicts import Estimate
 
 __all__ = [
     "Batch",
     "Episodes",
+    "Estimate",
     "FactoredPolicy",
     "InputError",
     "Policy",
+    "Result",
+    "SB3Policy",
+    "StructureCheck",
     "UniformPolicy",
+    "check",
     "collect",
+    "evaluate",
+    "load",
+    "true_value",
 ]

@@ -1,0 +1,136 @@
+"""The scopes: each splits the reward into components, and says which ratios weight each."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from ope.errors import MissingData
+from ope.logs.arrays import Group, LogArrays, LogProbs
+from ope.spaces import Array
+
+# The names of the parts that belong to no factor.
+TOTAL, REMAINDER = "total", "remainder"
+# Sub-rewards that add up to the reward within float32 rounding leave no remainder.
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """A reward, and the ratios whose running product weights it."""
+
+    name: str
+    log_ratios: Array  # (S,)
+    parts: dict[str, Array]  # (S,) each; they add up to the reward
+    total: Array | None = None  # (S,) their sum, where it is at hand
+
+    @cached_property
+    def rewards(self) -> Array:
+        return total(list(self.parts.values())) if self.total is None else self.total
+
+
+@dataclass(frozen=True, eq=False)
+class Ratios:
+    """The target's probabilities over the behavior's, in logarithms."""
+
+    factors: tuple[str, ...]
+    target: LogProbs
+    behavior: LogProbs
+
+    def of(self, group: Group) -> Array:
+        """(S,) for the sub-actions of a group of factors."""
+        if len(group) == 1 or not self.independent or group in self.behavior.groups:
+            above = total(self.target.terms(group, self.factors, "target"))
+            return np.asarray(above - total(self.behavior.terms(group, self.factors, "behavior")))
+        return total([self.by_factor[d] for d in group])
+
+    @cached_property
+    def by_factor(self) -> list[Array]:
+        return [self.of((d,)) for d in range(len(self.factors))]
+
+    @cached_property
+    def joint(self) -> Array:
+        return self.of(tuple(range(len(self.factors))))
+
+    @cached_property
+    def independent(self) -> bool:
+        """Whether both policies draw their sub-actions independently, given the state."""
+        return self.target.is_product and self.behavior.is_product
+
+
+def standard(log: LogArrays, ratios: Ratios, remainder: Array | None) -> Iterator[Component]:
+    """The whole reward, at the weight of all sub-actions."""
+    parts = {TOTAL: log.rewards}
+    if log.sub_rewards is not None:
+        parts = dict(zip(log.factors, log.sub_rewards.T, strict=True))
+        parts |= {} if remainder is None else {unused(REMAINDER, log): remainder}
+    yield Component(TOTAL, ratios.joint, parts, log.rewards)
+
+
+def decomposed(log: LogArrays, ratios: Ratios, groups: Sequence[Group]) -> Iterator[Component]:
+    """Each group's reward, at the weight of its own sub-actions (Rebello et al., 2023)."""
+    for group in groups:
+        name = group_name(group, log.factors)
+        yield Component(name, ratios.of(group), {name: group_reward(log, group)})
+
+
+def graph(
+    log: LogArrays, ratios: Ratios, remainder: Array | None, lags: Array
+) -> Iterator[Component]:
+    """Reward k at step t, at the weight of each factor j's sub-actions up to t - lags[k, j]."""
+    for k, name in enumerate(log.factors):
+        log_ratios = np.zeros(log.n_steps)
+        for lag in np.unique(lags[k][lags[k] < log.lengths.max()]).astype(int):
+            due = total([ratios.by_factor[j] for j in np.flatnonzero(lags[k] == lag)])
+            log_ratios[lag:] += np.where(log.row_steps[lag:] >= lag, due[: len(due) - lag], 0)
+        yield Component(name, log_ratios, {name: group_reward(log, (k,))})
+    if remainder is not None:
+        name = unused(REMAINDER, log)
+        yield Component(name, ratios.joint, {name: remainder})
+
+
+def pseudoinverse(log: LogArrays, ratios: Ratios) -> Iterator[Component]:
+    """The whole reward, at the weight Σ_d w_d - D + 1 (Swaminathan et al., 2017)."""
+    for name, log_ratios in zip(log.factors, ratios.by_factor, strict=True):
+        yield Component(name, log_ratios, {name: log.rewards})
+    name = unused("logged", log)
+    yield Component(name, np.zeros(log.n_steps), {name: (1 - len(log.factors)) * log.rewards})
+
+
+def group_reward(log: LogArrays, group: Group) -> Array:
+    """(S,) the rewards that belong to these factors alone."""
+    if len(group) == len(log.factors):
+        return log.rewards
+    if log.sub_rewards is None:
+        raise MissingData(f"The log needs the column 'reward_{log.factors[group[0]]}'.")
+    shared = [rewards for owners, rewards in log.group_rewards.items() if set(owners) <= set(group)]
+    return total([log.sub_rewards[:, d] for d in group] + shared)
+
+
+def remainder_of(log: LogArrays, groups: Sequence[Group]) -> Array | None:
+    """(S,) the reward that belongs to no group, or None if there is none beyond rounding."""
+    if log.sub_rewards is None:
+        return None
+    owned = [group_reward(log, group) for group in groups]
+    remainder = log.rewards - total(owned)
+    if not remainder.any():
+        return None
+    size = total([np.abs(rewards) for rewards in owned])
+    return remainder if (np.abs(remainder) > _ROUNDING * (size + size.mean())).any() else None
+
+
+def group_name(group: Group, factors: tuple[str, ...]) -> str:
+    return "+".join(factors[d] for d in group)
+
+
+def unused(name: str, log: LogArrays) -> str:
+    """`name`, in brackets if a factor goes by it."""
+    return unused(f"({name})", log) if name in log.factors else name
+
+
+def total(columns: Sequence[Array]) -> Array:
+    """The sum of (S,) arrays. A lone one is returned as it is."""
+    if len(columns) == 1:
+        return columns[0]
+    return reduce(lambda a, b: np.add(a, b, out=a), columns[2:], columns[0] + columns[1])

@@ -1,0 +1,66 @@
+"""Every estimator by name. A new family is a module in this folder and an entry in FAMILIES."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from ope.errors import InputError, MissingData, suggest
+from ope.methods import importance
+from ope.problem import Problem
+from ope.trust.concerns import Finding, listed
+
+
+class Family(Protocol):
+    @property
+    def NAMES(self) -> tuple[str, ...]: ...
+
+    def defaults(self, problem: Problem) -> list[list[str]]:
+        """Sets of names to run unasked. A set whose `estimate` lacks data is left out whole."""
+
+    def estimate(self, problem: Problem, names: Sequence[str]) -> dict[str, Finding]: ...
+
+
+FAMILIES: tuple[Family, ...] = (importance,)
+NAMES = tuple(name for family in FAMILIES for name in family.NAMES)
+
+
+def checked_names(estimators: Sequence[str] | str) -> list[str]:
+    names = [estimators] if isinstance(estimators, str) else list(estimators)
+    for name in names or [None]:
+        if name not in NAMES:
+            problem = (
+                "No estimator is named." if name is None else f"There is no estimator {name!r}."
+            )
+            raise InputError(
+                f"{problem}{suggest(str(name), NAMES)} Choose from {', '.join(NAMES)}."
+            )
+    return list(dict.fromkeys(names))
+
+
+def find(problem: Problem, names: Sequence[str]) -> dict[str, Finding]:
+    """The named estimators, in that order. One that lacks what it needs is an error."""
+    findings: dict[str, Finding] = {}
+    for family in FAMILIES:
+        if mine := [name for name in names if name in family.NAMES]:
+            try:
+                findings |= family.estimate(problem, mine)
+            except MissingData as error:
+                if len(mine) == 1:
+                    raise MissingData(f"{mine[0]} cannot be computed. {error}") from None
+                for name in mine:  # find which one it was
+                    find(problem, [name])
+                raise
+    return {name: findings[name] for name in names}
+
+
+def find_defaults(problem: Problem) -> dict[str, Finding]:
+    """All the default estimators that the log allows, with a note on the others."""
+    findings: dict[str, Finding] = {}
+    left_out: dict[str, list[str]] = {}
+    for family in FAMILIES:
+        for names in family.defaults(problem):
+            try:
+                findings |= family.estimate(problem, names)
+            except MissingData as error:
+                left_out.setdefault(str(error), []).extend(names)
+    problem.notes.extend(f"Left out {listed(names, 12)}. {why}" for why, names in left_out.items())
+    return findings

@@ -1,0 +1,149 @@
+"""Importance sampling: every scope times every form."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ope.errors import MissingData
+from ope.estimators import scopes
+from ope.estimators.forms import FORMS, Form
+from ope.estimators.scopes import Component
+from ope.estimators.weighting import Weighted
+from ope.problem import Problem, logged_reads
+from ope.spaces import Array
+from ope.trust.concerns import Assumes, Concern, Finding, Level
+from ope.trust.conditions import hidden_correlation
+from ope.trust.weights import Profile, profile, weight_concerns
+
+# Each estimator's scope and form.
+ESTIMATORS = (
+    {form: ("standard", form) for form in FORMS}
+    | {f"Dec{form}": ("Dec", form) for form in FORMS}
+    | {f"Graph{form}": ("Graph", form) for form in ("PDIS", "PDWIS")}
+    | {"PI": ("PI", "PDIS")}
+)
+NAMES = tuple(ESTIMATORS)
+
+INCONSISTENT = Concern(
+    Level.BIASED,
+    "This pooled form exists to reproduce the paper. Beyond one step it converges to a fraction "
+    "of the value, not to the value. Use PDWIS.",
+)
+
+
+def defaults(problem: Problem) -> list[list[str]]:
+    """Sets of estimators that need the same columns."""
+    forms = ["IS", "WIS", "PDIS", "PDWIS"]
+    if len(problem.log.factors) == 1 and problem.log.sub_rewards is None:
+        return [forms]
+    last = ["PI"] if problem.log.sub_rewards is None else ["GraphPDIS", "GraphPDWIS"]
+    return [forms, [f"Dec{form}" for form in forms], last]
+
+
+def estimate(problem: Problem, names: Sequence[str]) -> dict[str, Finding]:
+    by_scope: dict[str, dict[str, Form]] = defaultdict(dict)
+    for name in names:
+        scope, form = ESTIMATORS[name]
+        by_scope[scope][name] = FORMS[form]
+    findings = {}
+    for scope, forms in by_scope.items():
+        found, profiles = weigh(problem, components(problem, scope), forms)
+        if scope == "PI":  # its components are terms of a weight, not parts of the reward
+            found = {k: replace(f, parts={scopes.TOTAL: f.value}) for k, f in found.items()}
+        if problem.judged:
+            problem.profiles[scope] = profiles
+            concerns, assumes = tuple(scope_concerns(problem, scope)), assumptions(problem, scope)
+            found = {
+                k: replace(f, concerns=concerns + f.concerns, assumes=assumes)
+                for k, f in found.items()
+            }
+        findings |= found
+    return findings
+
+
+def components(problem: Problem, scope: str) -> Iterator[Component]:
+    log, ratios = problem.log, problem.ratios
+    if scope == "standard":
+        return scopes.standard(log, ratios, problem.remainder)
+    if scope == "Dec":
+        return scopes.decomposed(log, ratios, problem.groups)
+    if not ratios.independent:
+        raise MissingData(
+            "It needs each factor's probabilities ('behavior_prob_<factor>'), and sub-actions "
+            "that both policies draw independently."
+        )
+    if scope == "PI":
+        return scopes.pseudoinverse(log, ratios)
+    scopes.group_reward(log, (0,))  # fail before the structure is learned
+    left = problem.remainder if len(log.factors) > 1 else None
+    return scopes.graph(log, ratios, left, problem.conditions.lags)
+
+
+def weigh(
+    problem: Problem, parts: Iterable[Component], forms: dict[str, Form]
+) -> tuple[dict[str, Finding], list[Profile]]:
+    """Apply each named form to every component. Also returns the components' weights by step."""
+    # With one step, a whole episode is a step, and all the self-normalized forms are one.
+    same = {
+        name: form if problem.horizon > 1 else FORMS["PDIS" if form.linearize is FORMS["IS"].linearize else "PDWIS"]
+        for name, form in forms.items()
+    }  # fmt: skip
+    values: dict[Form, dict[str, float]] = {form: {} for form in same.values()}
+    influence = {form: np.zeros(len(problem.log) * problem.judged) for form in values}
+    profiles: dict[bool, list[Profile]] = {True: [], False: []}
+    for component in parts:
+        by_step = Weighted.of(component, problem.blocks)
+        for per_decision in (True, False):
+            chosen = [form for form in values if form.per_decision == per_decision]
+            if not (chosen or per_decision):
+                continue
+            weighted = by_step if per_decision else by_step.whole_episodes(problem.discounts)
+            discounts: Array = problem.discounts if per_decision else np.ones(1)
+            sums = weighted.sums
+            linear = [form.linearize(sums, discounts) for form in chosen]
+            for form, found in zip(chosen, linear, strict=True):
+                values[form].update(zip(component.parts, found.parts.tolist(), strict=True))
+            if problem.judged:
+                profiles[per_decision].append(
+                    profile(component.name, sums, discounts, weighted.largest)
+                )
+                if chosen:
+                    weighted.add_influence(linear, sums.shift, [influence[f] for f in chosen])
+    if not problem.judged:
+        return {name: Finding(values[form]) for name, form in same.items()}, []
+    findings = {}
+    for name, form in same.items():
+        seen = profiles[form.per_decision]
+        concerns = [] if forms[name].consistent else [INCONSISTENT]
+        concerns += weight_concerns(seen, whole_episodes=not form.per_decision)
+        ess = min(p.ess for p in seen)
+        findings[name] = Finding(values[form], influence[form], ess, tuple(concerns))
+    return findings, profiles[True]
+
+
+def assumptions(problem: Problem, scope: str) -> Assumes:
+    whole = scope == "standard" or (scope == "Dec" and len(problem.groups) == 1)
+    return Assumes.PROBABILITIES if whole else Assumes.STRUCTURE
+
+
+def scope_concerns(problem: Problem, scope: str) -> Iterator[Concern]:
+    log = problem.log
+    if scope != "Dec":
+        yield from hidden_correlation(log)
+    elif any(len(group) > 1 for group in problem.groups):
+        yield from hidden_correlation(log, problem.groups)
+    if scope == "Dec" and len(problem.groups) > 1:
+        yield from problem.conditions.against(problem.groups)
+    elif scope == "Graph":
+        yield from (Concern(Level.CAUTION, doubt) for doubt in problem.conditions.doubts())
+    elif scope == "PI":
+        yield from problem.conditions.against(problem.singles)
+        reads = logged_reads(log, "behavior") if problem.horizon > 1 else None
+        if reads and (reads.beyond or any(c.factor != p.factor for c, p in reads.edges)):
+            yield Concern(
+                Level.BIASED,
+                "The behavior reads more than each factor's own abstraction, which biases PI "
+                "beyond one step. Use PDWIS or Model.",
+            )

@@ -1,0 +1,131 @@
+"""One log and one target, with everything that several estimators share worked out once."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ope.estimators.blocks import Block, cut
+from ope.estimators.scopes import Ratios
+from ope.estimators.weighting import discounted
+from ope.logs.arrays import Group, LogArrays, LogProbs
+from ope.logs.memo import per_log
+from ope.policies.protocol import Policy
+from ope.scoring import Scores, score
+from ope.spaces import Array
+from ope.structure.edges import Edges
+from ope.structure.reads import Reads, find_reads
+from ope.trust.conditions import Conditions, remainder
+from ope.trust.support import Support, check_support
+from ope.trust.verdicts import Returns
+from ope.trust.weights import Profile
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    log: LogArrays
+    policy: Policy | None  # None takes the log's own target probabilities
+    gamma: float
+    groups: tuple[Group, ...]  # every factor is in exactly one
+    declared: Edges | None = None
+    seed: int | None = 0
+    regressor: Any = None
+    # If False, estimators give values alone: no influences, checks or concerns.
+    judged: bool = True
+    # Estimators leave here what the result shows beside the estimates.
+    profiles: dict[str, list[Profile]] = field(default_factory=dict)  # by scope
+    notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def horizon(self) -> int:
+        return int(self.log.lengths.max())
+
+    @cached_property
+    def discounts(self) -> Array:
+        """(T,)"""
+        return self.gamma ** np.arange(self.horizon, dtype=np.float64)
+
+    @property
+    def blocks(self) -> list[Block]:
+        return _blocks(self.log)
+
+    @property
+    def singles(self) -> tuple[Group, ...]:
+        return tuple((d,) for d in range(len(self.log.factors)))
+
+    @cached_property
+    def scores(self) -> Scores:
+        if self.policy is not None:
+            return score(self.log, self.policy, self.groups)
+        assert self.log.target is not None
+        return Scores(self.log.target, np.zeros(len(self.log.factors)))
+
+    @cached_property
+    def ratios(self) -> Ratios:
+        assert self.log.behavior is not None
+        return Ratios(self.log.factors, self.scores.log_probs, self.log.behavior)
+
+    @property
+    def remainder(self) -> Array | None:
+        """(S,) the reward that belongs to no single factor, if there is any."""
+        if len(self.log.factors) > 1:
+            return remainder(self.log, self.singles)
+        return _lone_remainder(self.log)
+
+    @cached_property
+    def reads(self) -> Reads:
+        if self.policy is None:
+            return logged_reads(self.log, "target")
+        return find_reads(self.log, self.scores.log_probs, self.policy)
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        return Conditions(self.log, self.declared, self.scores.log_probs, self.reads)
+
+    @cached_property
+    def support(self) -> Support:
+        return check_support(self.log, self.scores.log_probs, self.scores.bound_mass)
+
+    @property
+    def logged_returns(self) -> Array:
+        """(N,)"""
+        return _logged_returns(self.log, self.gamma)
+
+    @cached_property
+    def possible_returns(self) -> Returns:
+        least, most = _reward_range(self.log)
+        shortest = int(self.log.lengths.min())
+        spans = np.array([self.discounts[:shortest].sum(), self.discounts.sum()])
+        varied = least < most or (shortest < self.horizon and most != 0)
+        return Returns(float((least * spans).min()), float((most * spans).max()), varied)
+
+
+@per_log
+def logged_reads(log: LogArrays, role: str) -> Reads:
+    """What the "target" or the "behavior" reads, to judge by the log's own probabilities."""
+    log_probs: LogProbs = getattr(log, role)
+    return find_reads(log, log_probs, None)
+
+
+@per_log
+def _blocks(log: LogArrays) -> list[Block]:
+    return cut(log.lengths)
+
+
+@per_log
+def _logged_returns(log: LogArrays, gamma: float) -> Array:
+    return discounted(log.rewards, _blocks(log), gamma ** np.arange(float(log.lengths.max())))
+
+
+@per_log
+def _reward_range(log: LogArrays) -> tuple[float, float]:
+    return float(log.rewards.min()), float(log.rewards.max())
+
+
+@per_log
+def _lone_remainder(log: LogArrays) -> Array | None:
+    """A single factor is a group of all, which has no remainder; but its part may not be all."""
+    if log.sub_rewards is None or np.allclose(log.rewards, log.sub_rewards[:, 0], atol=0):
+        return None
+    return np.asarray(log.rewards - log.sub_rewards[:, 0])

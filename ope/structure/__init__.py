@@ -1,0 +1,1 @@
+"""What depends on what in a log: the tests, and the search for parents that uses them."""

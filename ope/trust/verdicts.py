@@ -1,0 +1,151 @@
+"""From findings to estimates with verdicts, and from those to one recommendation."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from ope.trust.concerns import Assumes, Concern, Finding, Level
+from ope.trust.intervals import Moments, margins
+
+Verdict: TypeAlias = Literal["ok", "caution", "unreliable"]
+
+# A standard error that rests on fewer episodes than this is more often too small than not.
+MIN_CARRIERS = 5
+# Two estimates disagree if their paired interval at this level leaves out zero.
+AGREEMENT = 0.998
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One estimator's answer.
+
+    Attributes:
+        value: the target's expected discounted return.
+        interval: (low, high), at the confidence that was asked for.
+        by_factor: the parts that add up to the value: one per factor or group, and "remainder";
+            or "total" alone where the reward has no parts.
+        ess: the weights' effective sample size, (Σw)² / Σw², where it limits the estimate.
+        verdict: "ok" if the interval can be taken at its word, "caution" if it may be too narrow,
+            "unreliable" if the value itself may be far off.
+        reasons: what is wrong, and what would help.
+    """
+
+    name: str
+    value: float
+    stderr: float
+    interval: tuple[float, float]
+    by_factor: dict[str, float]
+    ess: float
+    verdict: Verdict
+    reasons: tuple[str, ...]
+
+
+class Returns(NamedTuple):
+    """The least and the greatest return that the logged rewards could add up to."""
+
+    low: float
+    high: float
+    varied: bool  # False if every logged reward is the same, and every episode as long
+
+
+class Judged(NamedTuple):
+    estimate: Estimate
+    level: int  # of its worst concern; 0 if it has none
+    assumes: Assumes
+
+
+def judge(
+    name: str,
+    finding: Finding,
+    moments: Moments,
+    returns: Returns,
+    confidence: float,
+    more: Iterable[Concern] = (),
+    reach: tuple[float, float] | None = None,
+) -> Judged:
+    """`reach` replaces the usual interval: its margins, in standard errors."""
+    value, stderr = finding.value, float(np.sqrt(moments.variance + finding.extra_variance))
+    below, above = margins(moments, finding.extra_variance, confidence)
+    if reach is not None and np.isfinite(stderr):
+        below, above = reach[0] * stderr, reach[1] * stderr
+    concerns = [*finding.concerns, *more]
+    rounding = 1e-9 * max(-returns.low, returns.high)
+    if finding.ess == 0 or not np.isfinite(value) or np.isnan(stderr):
+        stderr = below = above = np.inf
+    elif stderr <= rounding:
+        # An outcome that no episode showed may still have a small chance: the rule of three.
+        chance = min(-np.log((1 - confidence) / 2) / finding.ess, 1)
+        below = chance * min(max(value - returns.low, 0), returns.high - returns.low) + rounding
+        above = chance * min(max(returns.high - value, 0), returns.high - returns.low) + rounding
+    elif moments.carriers < MIN_CARRIERS and not concerns:
+        reason = (
+            f"The standard error rests on about {moments.carriers:.0f} unusual episodes, so it is "
+            "itself uncertain. A log with several times as many would settle it."
+        )
+        concerns.append(Concern(Level.CAUTION, reason))
+    concerns += _implausible(value, stderr, returns)
+    concerns = sorted(dict.fromkeys(concerns), key=lambda concern: -concern.level)
+    level = concerns[0].level if concerns else 0
+    verdict: Verdict = "ok" if not level else "caution" if level == Level.CAUTION else "unreliable"
+    estimate = Estimate(
+        name=name,
+        value=value,
+        stderr=stderr,
+        interval=(float(value - below), float(value + above)),
+        by_factor={part: float(x) for part, x in finding.parts.items()},
+        ess=float(finding.ess),
+        verdict=verdict,
+        reasons=tuple(concern.reason for concern in concerns),
+    )
+    return Judged(estimate, level, finding.assumes)
+
+
+def _implausible(value: float, stderr: float, returns: Returns) -> Iterator[Concern]:
+    size = max(-returns.low, returns.high)
+    excess = max(returns.low - value, value - returns.high)
+    if not (np.isfinite(value) and excess <= min(size / 4, 4 * stderr) + 1e-6 * size):
+        yield Concern(
+            Level.UNRELIABLE,
+            f"The estimate, {value:.4g}, lies outside any return that the logged rewards allow "
+            f"({returns.low:.4g} to {returns.high:.4g}).",
+        )
+    if not returns.varied:
+        yield Concern(
+            Level.CAUTION,
+            "Every logged reward is the same, so the log cannot show how large a rare different "
+            "one would be.",
+        )
+
+
+def disagreement(
+    finding: Finding, reference: Estimate, difference: Moments, extra_variance: float
+) -> Iterator[Concern]:
+    """Hausman's (1978) test against an `ok` estimate that assumes less, on the same episodes."""
+    gap = finding.value - reference.value
+    below, above = margins(difference, extra_variance, AGREEMENT)
+    if abs(gap) > (below if gap > 0 else above) + 1e-6 * abs(reference.value) + 1e-12:
+        yield Concern(
+            Level.UNRELIABLE,
+            f"It differs by {gap:.3g} from {reference.name}, which assumes less. That is more "
+            "than chance explains, so one of its assumptions fails.",
+        )
+
+
+def recommend(judged: Mapping[str, Judged]) -> tuple[str, str]:
+    """The name of the estimate to act on, and why, in a sentence."""
+
+    def badness(name: str) -> tuple[float, float]:
+        estimate, level, _ = judged[name]
+        # The interval of an unreliable estimate says nothing, not even by its width.
+        width = estimate.interval[1] - estimate.interval[0]
+        return level, (width if level < Level.UNRELIABLE else -estimate.ess)
+
+    best = min(judged, key=badness)
+    n_ok = sum(not one.level for one in judged.values())
+    if n_ok > 1:
+        return best, f"{best} is the most precise of the {n_ok} estimates that pass every check."
+    if n_ok:
+        return best, f"{best} is the only estimate that passes every check."
+    return best, f"No estimate can be trusted on this log; {best} is the least bad."

@@ -6,6 +6,7 @@ from ope.exact import true_value
 from ope.logs.collect import collect
 from ope.logs.episodes import Episodes
 from ope.logs.files import load
+from ope.policies.deterministic import deterministic
 from ope.policies.protocol import Batch, Policy
 from ope.policies.sb3 import SB3Policy
 from ope.policies.simple import FactoredPolicy, UniformPolicy
@@ -26,6 +27,7 @@ __all__ = [
     "UniformPolicy",
     "check",
     "collect",
+    "deterministic",
     "evaluate",
     "load",
     "true_value",

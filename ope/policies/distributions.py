@@ -51,10 +51,12 @@ class Categorical:
         return np.asarray((edges.T[:-1].take(self.rows, axis=1) <= levels).sum(axis=0))
 
     def log_prob(self, actions: Array, masses: bool = False) -> Array:
-        cells = actions if len(self.table) == 1 else self.rows * self.size + actions
-        if self.table.size < len(cells):
+        if self.table.size < len(actions):
+            cells = actions if len(self.table) == 1 else self.rows * self.size + actions
             return safe_log(self.table).take(cells)
-        return safe_log(self.table.take(cells))
+        if self.table.flags.f_contiguous:  # `take` would first copy it to row-major order
+            return safe_log(self.table.T.take(actions * np.intp(len(self.table)) + self.rows))
+        return safe_log(self.table.take(self.rows * self.size + actions))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """The policy protocol, and the check of what a policy returns."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -77,19 +77,26 @@ def has_memory(policy: Policy) -> bool:
 
 def ask(policy: Policy, batch: Batch, layout: ActionLayout) -> Distribution:
     """Call the policy, and check its answer against the action space."""
-    answer = policy.distribution(batch)
+    if batch.masks is not None and len(layout) > 1 and _is_flat(policy):
+        batch = replace(batch, masks=_joint_masks(batch.masks, layout))
+    return checked(policy.distribution(batch), len(batch), layout)
+
+
+def checked(answer: Any, size: int, layout: ActionLayout) -> Distribution:
+    """What a policy returned for `size` states, as a distribution on the layout's actions."""
     if isinstance(answer, np.ndarray) and layout.discrete:
-        return _joint(answer, len(batch), layout)
+        return _joint(answer, size, layout)
     entries = list(answer) if isinstance(answer, list | tuple) else [answer]
     if len(entries) == 1 < len(layout) and layout.discrete:
         flat = entries[0].probs if isinstance(entries[0], Categorical) else entries[0]
-        return _joint(np.asarray(flat), len(batch), layout)
+        rows = np.tile(flat, (size, 1)) if np.ndim(flat) == 1 else np.asarray(flat)
+        return _joint(rows, size, layout)
     if len(entries) != len(layout):
         raise InputError(
             f"The policy chooses {len(entries)} sub-actions, but {layout.space} has "
             f"{len(layout)}. Return one entry per factor."
         )
-    return Distribution(tuple(_marginal(e, d, len(batch), layout) for d, e in enumerate(entries)))
+    return Distribution(tuple(_marginal(e, d, size, layout) for d, e in enumerate(entries)))
 
 
 def as_probabilities(values: Any, place: str) -> Array:
@@ -111,6 +118,19 @@ def as_probabilities(values: Any, place: str) -> Array:
     return np.asarray(probs / sums)
 
 
+def _is_flat(policy: Policy) -> bool:
+    space = getattr(policy, "action_space", None)
+    return space is not None and len(ActionLayout.of(space)) == 1
+
+
+def _joint_masks(masks: Array, layout: ActionLayout) -> Array:
+    """(B, number of joint actions) True where every sub-action is allowed, in row-major order."""
+    joint = np.ones((len(masks), 1), bool)
+    for mask in np.split(masks, np.cumsum(layout.sizes)[:-1], axis=1):
+        joint = (joint[:, :, None] & mask[:, None, :]).reshape(len(masks), -1)
+    return joint
+
+
 def _joint(table: Array, size: int, layout: ActionLayout) -> Distribution:
     """A table over joint actions, which may be flattened in row-major order."""
     shape = (size, *layout.sizes)
@@ -130,6 +150,7 @@ def _marginal(entry: Any, d: int, size: int, layout: ActionLayout) -> Marginal:
         wanted = "probabilities" if layout.discrete else "a density, such as scipy.stats.norm(...)"
         raise InputError(f"{place} does not fit {layout.space}. Return {wanted}.")
     if not layout.discrete:
+        _check_density(entry, size, place)
         return Continuous(entry, layout.low[d], layout.high[d], layout.space.dtype)
     if not isinstance(entry, Categorical):
         probs = as_probabilities(entry, place)
@@ -142,3 +163,14 @@ def _marginal(entry: Any, d: int, size: int, layout: ActionLayout) -> Marginal:
             "one row per state, and one column per sub-action."
         )
     return entry
+
+
+def _check_density(density: Any, size: int, place: str) -> None:
+    probe = np.asarray(density.logpdf(np.float64(0)))
+    if probe.shape not in ((), (1,), (size,)):
+        raise InputError(
+            f"{place} has parameters of shape {probe.shape}. Give each as one number, or as one "
+            f"per state, of shape ({size},)."
+        )
+    if np.isnan(probe).any():
+        raise InputError(f"{place} is NaN. Give finite parameters, and a scale above 0.")

@@ -1,7 +1,6 @@
 """Policies that need no training."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,8 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from ope.errors import InputError
-from ope.policies.distributions import Categorical, safe_log
+from ope.policies.densities import Uniform
+from ope.policies.distributions import Categorical
 from ope.policies.protocol import Batch, as_probabilities
 from ope.spaces import ActionLayout, Array
 
@@ -32,7 +32,7 @@ class UniformPolicy:
     def distribution(self, batch: Batch) -> list[Any]:
         layout = self._layout
         if not layout.discrete:
-            return [_Uniform(low, high) for low, high in zip(layout.low, layout.high, strict=True)]
+            return [Uniform(low, high) for low, high in zip(layout.low, layout.high, strict=True)]
         if batch.masks is None:
             rows = np.zeros(len(batch), int)
             return [Categorical(np.full((1, size), 1 / size), rows) for size in layout.sizes]
@@ -97,23 +97,3 @@ def _rows(view: Array, n_rows: int, d: int) -> Array:
             f"but its table has rows 0 to {n_rows - 1}. Extend the table, or give a function."
         )
     return values.astype(np.int64, copy=False)
-
-
-@dataclass(frozen=True)
-class _Uniform:
-    """`scipy.stats.uniform`, which takes far longer to build than an environment takes to step."""
-
-    low: float
-    high: float
-
-    def logpdf(self, x: Array) -> Array:
-        return safe_log(((x >= self.low) & (x <= self.high)) / (self.high - self.low))
-
-    def logcdf(self, x: Array) -> Array:
-        return safe_log(np.clip((x - self.low) / (self.high - self.low), 0, 1))
-
-    def logsf(self, x: Array) -> Array:
-        return safe_log(np.clip((self.high - x) / (self.high - self.low), 0, 1))
-
-    def ppf(self, q: Array) -> Array:
-        return np.asarray(self.low + q * (self.high - self.low))

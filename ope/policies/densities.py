@@ -1,0 +1,78 @@
+"""The densities of the built-in policies.
+
+They stand in for frozen `scipy.stats` distributions, which take far longer to build than an
+environment takes to step.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ope.policies.distributions import safe_log
+from ope.spaces import Array
+
+
+@dataclass(frozen=True)
+class Uniform:
+    low: float
+    high: float
+
+    def logpdf(self, x: Array) -> Array:
+        return safe_log(((x >= self.low) & (x <= self.high)) / (self.high - self.low))
+
+    def logcdf(self, x: Array) -> Array:
+        return safe_log(np.clip((x - self.low) / (self.high - self.low), 0, 1))
+
+    def logsf(self, x: Array) -> Array:
+        return safe_log(np.clip((self.high - x) / (self.high - self.low), 0, 1))
+
+    def ppf(self, q: Array) -> Array:
+        return np.asarray(self.low + q * (self.high - self.low))
+
+
+@dataclass(frozen=True, eq=False)
+class Normal:
+    mean: Array  # (B,)
+    std: Array  # (B,)
+
+    def logpdf(self, x: Array) -> Array:
+        z = (x - self.mean) / self.std
+        return np.asarray(-0.5 * (z * z + np.log(2 * np.pi)) - np.log(self.std))
+
+    def logcdf(self, x: Array) -> Array:
+        return np.asarray(special.log_ndtr((x - self.mean) / self.std))
+
+    def logsf(self, x: Array) -> Array:
+        return np.asarray(special.log_ndtr((self.mean - x) / self.std))
+
+    def ppf(self, q: Array) -> Array:
+        return np.asarray(self.mean + self.std * special.ndtri(q))
+
+
+@dataclass(frozen=True, eq=False)
+class SquashedNormal:
+    """tanh(u) for a normal u, stretched from (-1, 1) to (low, high)."""
+
+    normal: Normal
+    low: float
+    high: float
+
+    def logpdf(self, x: Array) -> Array:
+        with np.errstate(invalid="ignore"):  # on a bound this is inf - inf, and the limit is -inf
+            log_slope = safe_log(2 * (x - self.low) * (self.high - x) / (self.high - self.low))
+            log_density = self.normal.logpdf(self._unsquash(x)) - log_slope
+        return np.where((x > self.low) & (x < self.high), log_density, -np.inf)
+
+    def logcdf(self, x: Array) -> Array:
+        return self.normal.logcdf(self._unsquash(x))
+
+    def logsf(self, x: Array) -> Array:
+        return self.normal.logsf(self._unsquash(x))
+
+    def ppf(self, q: Array) -> Array:
+        return np.asarray(self.low + (self.high - self.low) * special.expit(2 * self.normal.ppf(q)))
+
+    def _unsquash(self, x: Array) -> Array:
+        x = np.clip(x, self.low, self.high)
+        return np.asarray(0.5 * (safe_log(x - self.low) - safe_log(self.high - x)))

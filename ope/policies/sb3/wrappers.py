@@ -1,0 +1,70 @@
+"""Tell an environment from the `VecEnv` wrappers that prepare its observations for a network.
+
+Logs hold what the environment gives, so a policy has to repeat the work of these wrappers.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from stable_baselines3.common import vec_env
+from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize, VecTransposeImage
+
+from ope.errors import InputError
+from ope.spaces import Tree, map_tree
+
+_PREPARING = (VecNormalize, VecFrameStack, VecTransposeImage)
+_WATCHING = (vec_env.VecMonitor, vec_env.VecCheckNan, vec_env.VecVideoRecorder)
+
+
+class Peeled(NamedTuple):
+    env: Any  # with the wrappers of other kinds, which count as part of it
+    wrappers: list[Any]  # those that change observations, innermost first
+
+    def find(self, kind: type) -> Any:
+        return next((wrapper for wrapper in self.wrappers if isinstance(wrapper, kind)), None)
+
+
+def peel(env: Any) -> Peeled:
+    wrappers = []
+    while _is_plain(env):
+        if isinstance(env, _PREPARING) and vars(env).get("norm_obs", True):
+            wrappers.append(env)
+        env = env.venv
+    for kind in (VecNormalize, VecFrameStack):
+        if vec_env.is_vecenv_wrapped(env, kind):
+            raise InputError(
+                f"The environment has a {kind.__name__} under or within {type(env).__name__}, "
+                "which may change observations in a way that cannot be repeated on a log. Put "
+                "your own wrappers innermost. Or, for a model, say what it needs with "
+                "ope.SB3Policy(model, vec_normalize=..., n_stack=...)."
+            )
+    return Peeled(env, wrappers[::-1])
+
+
+def raw_obs(env: Any, obs: Tree) -> Tree:
+    """The environment's own observation, from the `obs` that its wrappers last gave."""
+    for wrapper in reversed(peel(env).wrappers):
+        if isinstance(wrapper, VecNormalize):
+            obs = wrapper.get_original_obs()
+        elif isinstance(wrapper, VecFrameStack):
+            n_stack, axes = wrapper.stacked_obs.n_stack, stack_axes(wrapper)
+            obs = map_tree(lambda x, axis, n=n_stack: np.split(x, n, axis)[-1], obs, axes)
+        elif not wrapper.skip and isinstance(obs, dict):
+            obs = obs | {key: np.moveaxis(obs[key], 1, -1) for key in wrapper.image_space_keys}
+        elif not wrapper.skip:
+            obs = np.moveaxis(obs, 1, -1)
+    return obs
+
+
+def stack_axes(wrapper: VecFrameStack) -> Tree:
+    """The axis along which each array of a batch of observations is stacked."""
+    stackers = getattr(wrapper.stacked_obs, "sub_stacked_observations", wrapper.stacked_obs)
+    return map_tree(lambda stacker: stacker.stack_dimension, stackers)
+
+
+def _is_plain(env: Any) -> bool:
+    """Whether this is one of the library's wrappers, or a subclass that steps as it does."""
+    return any(
+        isinstance(env, kind) and type(env).step_wait is kind.step_wait
+        for kind in _PREPARING + _WATCHING
+    )

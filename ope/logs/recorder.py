@@ -1,76 +1,107 @@
 """Gather the interleaved steps of parallel lanes into whole episodes."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 
 from ope.errors import InputError
 from ope.logs.arrays import Kind, LogProbs
 from ope.logs.episodes import Episodes
-from ope.spaces import ActionLayout, Array, Tree, map_tree, take_rows
+from ope.logs.lanes import Lanes, Outcome, View, mask_array
+from ope.policies.distributions import Continuous, Distribution
+from ope.spaces import ActionLayout, Array, Tree, leaves, map_tree, take_rows
 
 # Single steps are joined this often, since a tiny array weighs far more than its data.
 _JOIN_EVERY = 1024
+# A joint policy's marginals are logged for every group up to this many factors: there are 2^D.
+_MAX_FACTORS_FOR_GROUPS = 4
 
 
 class Recorder:
-    """Takes dicts of (L, ...) arrays, keyed as the fields of `Episodes`.
+    """Takes each step of L lanes, and gives back the episodes that ended."""
 
-    A step has `actions`, `rewards`, `sub_rewards`, `obs`, `abstractions`, `masks` and `behavior`
-    (the fields of `LogProbs`, as a tuple). An ending has `final_obs`, `final_abstractions`,
-    `terminated` and `truncated`. Any that the environment lacks is None.
-    """
-
-    def __init__(
-        self,
-        n_lanes: int,
-        action_space: spaces.Space[Any],
-        observation_space: spaces.Space[Any],
-        published: Callable[[str], Any],
-    ) -> None:
-        self.layout = ActionLayout.of(action_space)
-        self.observation_space = observation_space
-        self.factors = _factor_names(published("factor_names"), len(self.layout))
-        self.views = published("views")
-        self.structure = published("structure")
-        self.steps = np.zeros(n_lanes, np.int64)  # taken in each lane's current episode
-        self.finished = np.zeros(n_lanes, np.int64)  # episodes
-        self._rows = np.zeros(n_lanes, np.int64)  # recorded in each lane
+    def __init__(self, lanes: Lanes) -> None:
+        self.layout = ActionLayout.of(lanes.action_space)
+        self.observation_space = lanes.observation_space
+        self.factors = _factor_names(lanes.published("factor_names"), len(self.layout))
+        self.views = lanes.published("views")
+        self.structure = _structure(lanes.published("structure"))
+        self.steps = np.zeros(lanes.size, np.int64)  # taken in each lane's current episode
+        self.finished = np.zeros(lanes.size, np.int64)  # episodes
+        self._rows = np.zeros(lanes.size, np.int64)  # recorded in each lane
+        self._clipped = np.zeros(len(self.layout), bool)  # whether a factor can land on a bound
+        self._endings_at_risk = lanes.endings_at_risk
+        # Dicts of arrays with a row per lane, keyed as the fields of `Episodes`.
         self._steps: list[dict[str, Tree]] = []
         self._endings: list[dict[str, Tree]] = []
         self._joined = 0
 
-    def add_step(self, keep: Array, step: dict[str, Tree]) -> None:
-        """Record the step of the lanes where `keep` is True."""
+    def add(
+        self,
+        keep: Array,  # (L,) the lanes to record
+        view: View,
+        masks: Array | None,
+        choice: Distribution,
+        positions: Array,  # (L, D) drawn from `choice`
+        outcome: Outcome,
+    ) -> bool:
+        """Record one step, and return whether it ended an episode."""
+        if not keep.any():
+            return False
+        step = {
+            "obs": view.obs,
+            "abstractions": view.abstractions,
+            "masks": masks,
+            "actions": self.layout.values(positions),
+            "behavior": _log_probs(choice, positions),
+            "rewards": outcome.rewards,
+            "sub_rewards": outcome.sub_rewards,
+            "row": self._rows.copy(),
+        }
         lanes = keep.nonzero()[0]
-        step = step | {"row": self._rows.copy()}
         self._steps.append((step if keep.all() else take_rows(step, lanes)) | {"lane": lanes})
         self._rows += keep
         self.steps += keep
         if len(self._steps) - self._joined == _JOIN_EVERY:
             self._steps[self._joined :] = [_join(self._steps[self._joined :])]
             self._joined += 1
+        for d, marginal in enumerate(choice.marginals):
+            self._clipped[d] |= isinstance(marginal, Continuous) and marginal.bound_mass.any()
 
-    def end_episodes(self, ended: Array, ending: dict[str, Tree]) -> None:
-        lanes = ended.nonzero()[0]
-        ending = ending | {"lengths": self.steps}
-        self._endings.append(take_rows(ending, lanes) | {"lane": lanes})
+        ended = (keep & (outcome.terminated | outcome.truncated)).nonzero()[0]
+        if len(ended):
+            ending = {
+                "lengths": self.steps,
+                "final_obs": outcome.reached.obs,
+                "final_abstractions": outcome.reached.abstractions,
+                "terminated": outcome.terminated,
+                "truncated": outcome.truncated,
+            }
+            self._endings.append(take_rows(ending, ended) | {"lane": ended})
+            self.steps[ended] = 0
+            self.finished[ended] += 1
+        return len(ended) > 0
+
+    def abandon(self, lanes: Array) -> None:
+        """Forget the unfinished episodes of these lanes."""
+        self._rows[lanes] -= self.steps[lanes]
         self.steps[lanes] = 0
-        self.finished[lanes] += 1
 
-    def episodes(self, kinds: tuple[Kind, ...]) -> Episodes:
+    def episodes(self) -> Episodes:
         """The finished episodes, lane by lane."""
         steps, endings = _join(self._steps), _join(self._endings)
         lane, row = steps.pop("lane"), steps.pop("row")
         whole = self._rows - self.steps  # (L,) rows in finished episodes
         sources = np.flatnonzero(row < whole[lane])
-        order = np.empty(len(sources), np.int64)
-        order[(np.cumsum(whole) - whole)[lane[sources]] + row[sources]] = sources
+        order = np.zeros(whole.sum(), np.int64)
+        # The rows of an abandoned episode were recorded again later.
+        np.maximum.at(order, (np.cumsum(whole) - whole)[lane[sources]] + row[sources], sources)
         fields = map_tree(lambda column: column.take(order, axis=0), steps)
         fields |= take_rows(endings, np.argsort(endings["lane"], kind="stable"))
-        del fields["lane"]
+        episode_lanes = fields.pop("lane")
 
         marginals, joint, groups = fields["behavior"]
         fields["behavior"] = LogProbs(np.asfortranarray(marginals), joint, groups)
@@ -82,20 +113,37 @@ class Recorder:
             fields[name] = self.split_views(fields[name])
         log = Episodes(
             factors=self.factors,
-            kinds=kinds,
+            kinds=tuple(self._kind(d) for d in range(len(self.factors))),
             action_space=self.layout.space,
             observation_space=self.observation_space,
-            structure=self.structure and {k: list(v) for k, v in self.structure.items()},
+            structure=self.structure,
             **fields,
         )
         _check_rewards(log)
-        return log
+        return _without_overwritten(log, episode_lanes) if self._endings_at_risk else log
+
+    def checked_masks(self, masks: Any) -> Array | None:
+        """(L, sum of the factors' sizes) from what the lanes' `action_masks()` returned."""
+        if masks is None or not self.layout.discrete:
+            return None
+        array = mask_array(masks, len(self.steps))
+        if array.shape[1] != sum(self.layout.sizes):
+            raise InputError(
+                f"action_masks() returned {array.shape[1]} entries, but {self.layout.space} calls "
+                f"for {sum(self.layout.sizes)}: one per sub-action, factor after factor."
+            )
+        return array
 
     def split_views(self, padded: Array | None) -> tuple[Array, ...] | None:
         if padded is None:
             return None
         self._check_shape(padded, "state_abstractions", ndim=3)
         return split_views(padded, self.views)
+
+    def _kind(self, d: int) -> Kind:
+        return (
+            "discrete" if self.layout.discrete else "clipped" if self._clipped[d] else "continuous"
+        )
 
     def _check_shape(self, values: Array, key: str, ndim: int) -> None:
         if not 2 <= values.ndim <= ndim or values.shape[1] != len(self.factors):
@@ -117,6 +165,31 @@ def split_views(padded: Array, views: list[dict[str, Any]] | None) -> tuple[Arra
         )
         for d, view in enumerate(views)
     )
+
+
+def _log_probs(choice: Distribution, positions: Array) -> Tree:
+    """The fields of `LogProbs` for (B, D) actions drawn from `choice`."""
+    marginals = [m.log_prob(positions[:, d], masses=True) for d, m in enumerate(choice.marginals)]
+    if choice.joint is None:
+        return np.array(marginals).T, None, {}
+    everyone = tuple(range(len(marginals)))
+    sizes = range(2, len(everyone)) if len(everyone) <= _MAX_FACTORS_FOR_GROUPS else ()
+    groups = [group for size in sizes for group in combinations(everyone, size)]
+    return (
+        np.array(marginals).T,
+        choice.group_log_prob(positions, everyone),
+        {group: choice.group_log_prob(positions, group) for group in groups},
+    )
+
+
+def _structure(published: Any) -> dict[str, list[str]] | None:
+    """An environment from elsewhere may use the name for something of its own."""
+    if isinstance(published, Mapping) and all(
+        isinstance(parents, list | tuple) and all(isinstance(p, str) for p in (child, *parents))
+        for child, parents in published.items()
+    ):
+        return {child: list(parents) for child, parents in published.items()}
+    return None
 
 
 def _factor_names(names: Any, n_factors: int) -> tuple[str, ...]:
@@ -155,3 +228,36 @@ def _check_rewards(log: Episodes) -> None:
                 f"The environment gave {name} {values[row]} at step {log.row_steps[row]} of "
                 f"episode {log.row_episodes[row]}. Rewards must be finite numbers."
             )
+
+
+def _without_overwritten(log: Episodes, lanes: Array) -> Episodes:
+    """Leave out what a reset in another process seems to have written over the last steps."""
+    followed = np.flatnonzero(lanes[:-1] == lanes[1:])  # episodes with a next one in their lane
+
+    def overwritten(final: Tree, seen: Tree) -> bool:
+        if final is None or seen is None or len(followed) == 0:
+            return False
+        return any(
+            steps.dtype.kind != "O"
+            and np.array_equal(ends[followed], steps[log.starts[followed + 1]])
+            and (steps[1:] != steps[:-1])[log.row_steps[1:] > 0].any()  # a constant proves nothing
+            for (_, ends), (_, steps) in zip(leaves(final), leaves(seen), strict=True)
+        )
+
+    lost: dict[str, Any] = {}
+    if overwritten(log.final_obs, log.obs):
+        lost["final_obs"] = None
+    if overwritten(log.final_abstractions, log.abstractions):
+        lost["final_abstractions"] = None
+    last = log.starts + log.lengths - 1
+    if log.sub_rewards is not None and not log.sub_rewards[last].any():
+        remainder = np.abs(log.rewards - log.sub_rewards.sum(axis=1)) > 1e-6
+        if remainder[last].any() and remainder.sum() == remainder[last].sum():
+            lost["sub_rewards"] = None
+    if not lost:
+        return log
+    note = (
+        f"The log has no {' or '.join(lost)}, since at every episode's end they equal those of a "
+        "reset. If the environment reuses its arrays, return copies; or run it in this process."
+    )
+    return replace(log, notes=(note,), **lost)

@@ -1,0 +1,237 @@
+"""For training with Stable-Baselines3: a factored policy class, and a callback that keeps a log.
+
+Importing this loads torch. Saved models refer to `ope.sb3.FactoredMlpPolicy` by that name.
+"""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.preprocessing import is_image_space
+from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor, create_mlp
+from stable_baselines3.common.type_aliases import Schedule
+from torch import nn
+
+from ope.errors import InputError
+from ope.logs.episodes import Episodes
+from ope.logs.lanes import View, copying_endings
+from ope.logs.recorder import Recorder
+from ope.logs.vec_env import first_view, outcome_of, vec_env_lanes
+from ope.policies.distributions import Distribution
+from ope.policies.protocol import checked
+from ope.policies.sb3 import heads
+from ope.policies.sb3.wrappers import peel, raw_obs
+from ope.spaces import ActionLayout, Array
+
+__all__ = ["FactoredMlpPolicy", "RecordEpisodes"]
+
+
+class FactoredMlpPolicy(ActorCriticPolicy):
+    """An `MlpPolicy` for PPO, A2C or TRPO in which each factor has an actor network of its own.
+
+    A factor's network is given only the part of the observation that it reads, so the decomposed
+    estimators stay unbiased for the model. The critic sees everything.
+
+        PPO(FactoredMlpPolicy, env, policy_kwargs={"reads": [[0], [1]]})
+
+    Args:
+        reads: for each factor, a list of what it reads: positions in the flattened observation,
+            or keys of a `Dict` observation. The other options are those of `MlpPolicy`.
+    """
+
+    def __init__(
+        self,
+        observation_space: spaces.Space[Any],
+        action_space: spaces.Space[Any],
+        lr_schedule: Schedule,
+        *,
+        reads: Sequence[Any] | None = None,
+        **options: Any,
+    ) -> None:
+        n_factors = len(ActionLayout.of(action_space))
+        if not isinstance(reads, Sequence | np.ndarray) or len(reads) != n_factors:
+            raise InputError(
+                f"reads is {reads!r}, but {action_space} has {n_factors} factors. Say which part "
+                "of the observation each one reads, as in policy_kwargs={'reads': [[0], [1, 2]]}."
+            )
+        plain = (
+            CombinedExtractor if isinstance(observation_space, spaces.Dict) else FlattenExtractor
+        )
+        if options.setdefault("features_extractor_class", plain) is not plain:
+            raise InputError("A features extractor would mix the factors' parts. Leave it out.")
+        if options.get("use_sde"):
+            raise InputError("gSDE leaves actions without a usable density. Leave use_sde out.")
+        self.reads = reads
+        self._columns = _feature_columns(observation_space, reads)
+        super().__init__(observation_space, action_space, lr_schedule, **options)
+
+    def _build(self, lr_schedule: Schedule) -> None:
+        super()._build(lr_schedule)
+        layout = ActionLayout.of(self.action_space)
+        one_each = isinstance(self.action_space, spaces.Box | spaces.MultiBinary)
+        sizes = [1] * len(layout) if one_each else layout.sizes
+        hidden = self.net_arch.get("pi", []) if isinstance(self.net_arch, dict) else self.net_arch
+        networks = [
+            nn.Sequential(*create_mlp(len(columns), size, hidden, self.activation_fn))
+            for columns, size in zip(self._columns, sizes, strict=True)
+        ]
+        for network in networks if self.ortho_init else ():  # with the library's gains
+            network.apply(lambda layer: self.init_weights(layer, gain=np.sqrt(2)))
+            self.init_weights(network[-1], gain=0.01)
+        self.mlp_extractor.policy_net = nn.Sequential()  # no shared layers in the actor
+        self.action_net = _SideBySide(networks, self._columns)
+        settings = {"lr": lr_schedule(1), **self.optimizer_kwargs}
+        self.optimizer = self.optimizer_class(self.parameters(), **settings)
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        return super()._get_constructor_parameters() | {"reads": self.reads}
+
+
+class _SideBySide(nn.Module):
+    def __init__(self, networks: Sequence[nn.Module], columns: list[list[int]]) -> None:
+        super().__init__()
+        self.networks = nn.ModuleList(networks)
+        self.columns = columns
+
+    def forward(self, features: torch.Tensor) -> torch.Tensor:
+        pairs = zip(self.networks, self.columns, strict=True)
+        return torch.cat([network(features[:, columns]) for network, columns in pairs], dim=1)
+
+
+def _feature_columns(space: spaces.Space[Any], reads: Sequence[Any]) -> list[list[int]]:
+    """Each factor's columns of the flat features, in which discrete entries are one-hot."""
+    widths: dict[Any, int]
+    if isinstance(space, spaces.Dict):
+        if any(is_image_space(part) for part in space.values()):
+            raise InputError(f"FactoredMlpPolicy reads no images, but {space} has one.")
+        widths = {key: spaces.flatdim(part) for key, part in space.items()}
+    elif isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
+        widths = dict(enumerate(ActionLayout.of(space).sizes))
+    else:
+        widths = dict.fromkeys(range(spaces.flatdim(space)), 1)
+    ends = dict(zip(widths, np.cumsum(list(widths.values())).tolist(), strict=True))
+
+    columns = []
+    for d, part in enumerate(reads):
+        entries = np.ravel(part).tolist()
+        if not entries or not all(type(e) in (int, str) and e in widths for e in entries):
+            known = list(widths) if isinstance(space, spaces.Dict) else f"0 to {len(widths) - 1}"
+            raise InputError(
+                f"reads[{d}] is {part!r}. Give one or more of {known}, the parts of {space}."
+            )
+        columns.append([c for e in entries for c in range(ends[e] - widths[e], ends[e])])
+    return columns
+
+
+class RecordEpisodes(BaseCallback):
+    """Log the training run of an on-policy algorithm.
+
+    Each action is logged with the probabilities that it had when it was taken. Observations and
+    rewards are raw, and an episode that is still running is left out.
+
+        recorder = RecordEpisodes()
+        model.learn(10_000, callback=recorder)
+        logs = recorder.episodes()
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._log: Recorder | None = None
+        self._env: Any = None
+        self._view = View(None, None)
+        self._whole = np.empty(0, bool)  # (L,) whether the current episode was seen from its start
+        self._last_seen = -1  # the model's count of steps
+        self._raw_step: Any = None
+        self._undo = ExitStack()
+
+    def episodes(self) -> Episodes:
+        """The episodes that have ended so far."""
+        if self._log is None or not self._log.finished.any():
+            raise InputError(
+                "No episode has ended yet. Pass this as model.learn(..., callback=...), and train "
+                "for at least one whole episode."
+            )
+        return self._log.episodes()
+
+    def _on_training_start(self) -> None:
+        self._undo.close()  # a run that raised did not reach its end
+        self._check_model()
+        lanes, env = vec_env_lanes(self.training_env), peel(self.training_env).env
+        if self._log is None:
+            self._log, self._env, self._whole = Recorder(lanes), env, np.zeros(lanes.size, bool)
+        elif env is not self._env:
+            raise InputError("This callback has logged another environment. Make a new one.")
+
+        fresh = np.array(self.model._last_episode_starts, bool)
+        if fresh.all() or self.model.num_timesteps != self._last_seen:
+            self._log.abandon(np.arange(lanes.size))
+            self._whole = fresh
+            self._view = first_view(env, raw_obs(self.training_env, self.model._last_obs))
+        self._undo.enter_context(copying_endings(lanes))
+        if env is not self.training_env:
+            self._tap(env)
+
+    def _check_model(self) -> None:
+        name = type(self.model).__name__
+        if not isinstance(self.model, OnPolicyAlgorithm):
+            raise InputError(
+                f"RecordEpisodes is for on-policy algorithms such as PPO, not {name}. Log the "
+                "trained model with ope.collect."
+            )
+        self._head = heads.head_of(self.model)
+        if self._head == "point":
+            raise InputError(
+                f"This {name} model uses gSDE, whose noise lasts from step to step, so that its "
+                "actions have no usable density. Train it with use_sde=False."
+            )
+
+    def _tap(self, env: Any) -> None:
+        """Copy each step on its way to the wrappers, which change it beyond recovery."""
+        step_wait = env.step_wait
+
+        def tapped() -> Any:
+            step = step_wait()
+            self._raw_step = deepcopy(step)
+            return step
+
+        # One more wrapper would upset EvalCallback, which compares the layers of two environments.
+        env.step_wait = tapped
+        self._undo.callback(vars(env).pop, "step_wait", None)
+
+    def _on_step(self) -> bool:
+        log, rollout = self._log, self.locals
+        assert log is not None
+        step = self._raw_step or [rollout[key] for key in ("new_obs", "rewards", "dones", "infos")]
+        outcome = outcome_of(self._env, *step)
+        masks = log.checked_masks(rollout.get("action_masks"))
+        actions = rollout.get("clipped_actions", rollout["actions"])
+        positions = np.array(actions, log.layout.low.dtype).reshape(len(actions), -1)
+        choice = self._choice(log.layout, masks)
+        log.add(self._whole, self._view, masks, choice, positions, outcome)
+        self._whole = self._whole | outcome.terminated | outcome.truncated
+        self._view, self._last_seen = outcome.view, self.model.num_timesteps
+        return True
+
+    def _choice(self, layout: ActionLayout, masks: Array | None) -> Distribution:
+        """What the step's actions were drawn from. No update has come between."""
+        network, state = self.model.policy, {}
+        if memory := getattr(self.model, "_last_lstm_states", None):
+            kept = 1 - self.locals["episode_starts"][:, None, None]
+            state["lstm"] = tuple((x.swapaxes(0, 1) * kept).cpu().numpy() for x in memory.pi)
+        with heads.inference(network):
+            outputs = heads.read(network, self._head, self.locals["obs_tensor"], state)
+        entries = (
+            heads.softmaxes(outputs, layout, masks) if layout.discrete else heads.normals(outputs)
+        )
+        return checked(entries, len(outputs), layout)
+
+    def _on_training_end(self) -> None:
+        self._undo.close()
+        self._raw_step = None

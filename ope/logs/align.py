@@ -1,11 +1,9 @@
 """Fit a log to the spaces of the policy that is evaluated on it."""
 
-import math
 from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
-import numpy as np
 from gymnasium import spaces
 
 from ope.errors import InputError
@@ -14,6 +12,7 @@ from ope.logs.episodes import Episodes
 from ope.logs.observations import fit_observations
 from ope.logs.table.actions import fit_actions, labels_option, side_by_side
 from ope.logs.table.read import check_masks, notes_on_space
+from ope.policies.fit import actions_fit
 from ope.spaces import ActionLayout
 
 # Draws from a density are not whole numbers this many times in a row.
@@ -91,21 +90,13 @@ def _fit_actions(log: Episodes, space: spaces.Space[Any], notes: list[str]) -> d
 
 
 def _compare(ours: ActionLayout, theirs: ActionLayout, log: Episodes, notes: list[str]) -> None:
-    """Spaces fit if they hold the same actions, whatever their class and dtype."""
-    if ours.discrete == theirs.discrete and len(ours) == len(theirs):
-        precision = np.int64 if ours.discrete else np.float32
-        with np.errstate(over="ignore"):
-            bounds = [np.array([one.low, one.high]).astype(precision) for one in (ours, theirs)]
-        if np.array_equal(bounds[0], bounds[1]):
-            return
-    flat = ours.discrete and isinstance(theirs.space, spaces.Discrete) and len(ours) > 1
-    if flat and theirs.low[0] == 0 and theirs.sizes == (math.prod(ours.sizes),):
+    if not actions_fit(theirs.space, ours.space):
+        raise InputError(
+            f"The log's actions are in {ours.space}, but the policy's are in {theirs.space}. "
+            "Evaluate a policy that was made for the logged environment."
+        )
+    if len(theirs) < len(ours):
         notes.append(
             f"The policy's {theirs.space} was read as the joint actions of "
             f"{show_all(log.factors)} in row-major order: the last factor changes fastest."
         )
-        return
-    raise InputError(
-        f"The log's actions are in {ours.space}, but the policy's are in {theirs.space}. "
-        "Evaluate a policy that was made for the logged environment."
-    )

@@ -11,16 +11,24 @@ from ope.errors import InputError, suggest
 from ope.logs.arrays import LogArrays, show, show_all
 from ope.logs.table.actions import labels_option
 from ope.logs.table.names import fold
+from ope.policies.fit import is_channel_last, observations_fit
 from ope.spaces import ActionLayout, Array, Tree, leaves
 
 
 def fit_observations(log: LogArrays, space: spaces.Space[Any], notes: list[str]) -> dict[str, Any]:
     """The fields of the log that must change."""
     if log.observation_space is not None:
-        if not _same(log.observation_space, space):
+        if not observations_fit(space, log.observation_space):
             raise InputError(
                 f"The log's observations are in {log.observation_space}, but the policy's are in "
-                f"{space}. Log with the wrappers that the policy was trained with."
+                f"{space}. Log with the wrappers that the policy was trained with; for a model "
+                "trained under VecFrameStack, pass ope.SB3Policy(model, n_stack=...), or --n-stack."
+            )
+        if not observations_fit(space, log.observation_space, bounds=True):
+            notes.append(
+                f"The log's observations are in {show(log.observation_space)}, and the policy's "
+                f"in {show(space)}. The bounds differ: if a wrapper rescaled either, the "
+                "estimates are wrong."
             )
         return {}
     if log.obs is None:  # if the policy reads them, it will say so
@@ -36,30 +44,6 @@ def fit_observations(log: LogArrays, space: spaces.Space[Any], notes: list[str])
         how = "by name" if isinstance(space, spaces.Dict) else "in this order"
         notes.append(f"The observations met the policy {how}: {show_all(log.obs_columns, 50)}.")
     return {"obs": obs, "final_obs": final, "observation_space": space}
-
-
-def _same(ours: Any, theirs: Any) -> bool:
-    """Whether a policy made for `theirs` reads observations from `ours` rightly."""
-    if isinstance(ours, spaces.Dict) and isinstance(theirs, spaces.Dict):
-        return set(ours) == set(theirs) and all(_same(ours[key], theirs[key]) for key in ours)
-    if isinstance(ours, spaces.Tuple) and isinstance(theirs, spaces.Tuple):
-        return len(ours) == len(theirs) and all(map(_same, ours, theirs))
-    if isinstance(ours, spaces.Box) and isinstance(theirs, spaces.Box):
-        if len(ours.shape) == 3 and (ours.dtype == np.uint8) != (theirs.dtype == np.uint8):
-            return False  # pixels from 0 to 255 against scaled ones
-        return ours.shape == theirs.shape or _is_channel_last(ours.shape, theirs)
-    counted = spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary
-    if isinstance(ours, counted) and isinstance(theirs, counted):
-        a, b = ActionLayout.of(ours), ActionLayout.of(theirs)
-        same_shape = ours.shape == theirs.shape
-        return same_shape and np.array_equal([a.low, a.high], [b.low, b.high])
-    return bool(ours == theirs)
-
-
-def _is_channel_last(shape: tuple[int, ...], space: Any) -> bool:
-    """Stable-Baselines3 stores an image space channel first, and transposes images itself."""
-    image = isinstance(space, spaces.Box) and space.dtype == np.uint8 and len(space.shape) == 3
-    return image and shape == (*space.shape[1:], space.shape[0])
 
 
 def _arrange(
@@ -83,7 +67,7 @@ def _arrange(
         return next(iter(arrays.values()))
     _check_width(arrays, space)
     first = next(iter(arrays.values()))
-    if len(arrays) == 1 and _is_channel_last(first.shape[1:], space):
+    if len(arrays) == 1 and is_channel_last(first.shape[1:], space):
         shape = first.shape[1:]
     elif len(arrays) == 1 and first.ndim > 2 and np.squeeze(first[0]).shape != _squeezed(space):
         raise InputError(

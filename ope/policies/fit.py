@@ -1,6 +1,7 @@
-"""Check that a policy's spaces are those of the environment that it is to act in."""
+"""Whether a policy's own spaces fit those of an environment or a log."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,31 +32,41 @@ def check_spaces(
 
 
 def actions_fit(own: spaces.Space[Any], other: spaces.Space[Any]) -> bool:
-    """Discrete actions fit by position, and one factor may stand for several, row-major."""
+    """Spaces fit if they hold the same actions, whatever their class and dtype."""
     ours, theirs = ActionLayout.of(own), ActionLayout.of(other)
     if ours.discrete != theirs.discrete:
         return False
-    if ours.discrete:
-        return ours.sizes in (theirs.sizes, (math.prod(theirs.sizes),))
-    return len(ours) == len(theirs) and np.allclose(
-        [ours.low, ours.high], [theirs.low, theirs.high]
-    )
+    if len(ours) != len(theirs):  # `Discrete` may count the joint actions, in row-major order
+        flat = isinstance(own, spaces.Discrete) and own.start == 0
+        return bool(flat) and ours.sizes == (math.prod(theirs.sizes),)
+    precision = np.int64 if ours.discrete else np.float32
+    with np.errstate(over="ignore"):
+        bounds = [np.array([one.low, one.high]).astype(precision) for one in (ours, theirs)]
+    return np.array_equal(bounds[0], bounds[1])
 
 
-def observations_fit(own: spaces.Space[Any], other: spaces.Space[Any]) -> bool:
-    """A `Box` fits by its shape, since its bounds do not change what a policy makes of it."""
+def observations_fit(own: Any, other: Any, *, bounds: bool = False) -> bool:
+    """A `Box` fits by its shape, unless its `bounds` must match too."""
+    fit = partial(observations_fit, bounds=bounds)
     if isinstance(own, spaces.Dict) and isinstance(other, spaces.Dict):
-        return own.keys() == other.keys() and all(observations_fit(own[k], other[k]) for k in own)
+        return set(own) == set(other) and all(fit(own[key], other[key]) for key in own)
     if isinstance(own, spaces.Tuple) and isinstance(other, spaces.Tuple):
-        return len(own) == len(other) and all(map(observations_fit, own, other))
+        return len(own) == len(other) and all(map(fit, own, other))
     if isinstance(own, spaces.Box) and isinstance(other, spaces.Box):
-        # A model's zip records its images as channel-first, whatever the environment gave.
-        is_image = own.dtype == np.uint8 and len(own.shape) == 3
-        return other.shape == own.shape or (
-            is_image and other.shape == (*own.shape[1:], own.shape[0])
-        )
-    if isinstance(own, spaces.Discrete) and isinstance(other, spaces.Discrete):
-        return bool(own.n == other.n and own.start == other.start)
-    if isinstance(own, spaces.MultiDiscrete) and isinstance(other, spaces.MultiDiscrete):
-        return np.array_equal([own.nvec], [other.nvec]) and np.array_equal(own.start, other.start)
-    return own == other
+        if len(own.shape) == 3 and (own.dtype == np.uint8) != (other.dtype == np.uint8):
+            # Pixels from 0 to 255 are not scaled ones. But VecNormalize, which takes them as they
+            # are, declares them floats within its clipping range.
+            return own.shape == other.shape and bool(-np.inf < own.low.min() < -1)
+        if own.shape != other.shape:
+            return is_channel_last(other.shape, own)
+        return not bounds or np.allclose([own.low, own.high], [other.low, other.high])
+    counted = spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary
+    if isinstance(own, counted) and isinstance(other, counted):
+        return own.shape == other.shape and actions_fit(own, other)
+    return bool(own == other)
+
+
+def is_channel_last(shape: tuple[int, ...], space: Any) -> bool:
+    """Stable-Baselines3 stores an image space channel first, and transposes images itself."""
+    image = isinstance(space, spaces.Box) and space.dtype == np.uint8 and len(space.shape) == 3
+    return image and shape == (*space.shape[1:], space.shape[0])

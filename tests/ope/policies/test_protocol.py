@@ -101,7 +101,8 @@ def test_reading_what_the_log_lacks(name):
     [
         (spaces.Discrete(6), PAIR, True),
         (PAIR, spaces.Discrete(6), False),
-        (PAIR, spaces.MultiDiscrete([2, 3], start=[1, 1]), True),
+        (PAIR, spaces.MultiDiscrete([2, 3], start=[1, 1]), False),
+        (spaces.MultiDiscrete([6]), PAIR, False),
         (spaces.MultiBinary(2), spaces.MultiDiscrete([2, 2]), True),
         (BOX, spaces.Box(-2, 2, (1,)), False),
         (BOX, spaces.Box(-1, 1, (1,), np.float64), True),
@@ -120,6 +121,7 @@ def test_which_action_spaces_fit(own, other, fits):
         (PAIR, spaces.MultiDiscrete([2, 3], np.int32), True),
         (PAIR, spaces.MultiDiscrete([2, 4]), False),
         (PAIR, spaces.Box(0, 2, (2,)), False),
+        (spaces.Box(0, 255, (3, 8, 8), np.uint8), spaces.Box(0, 1, (3, 8, 8)), False),
         (spaces.Dict(a=BOX), spaces.Dict(b=BOX), False),
         (spaces.Tuple([BOX, PAIR]), spaces.Tuple([BOX, PAIR]), True),
         (spaces.Discrete(3), spaces.Discrete(3, start=1), False),

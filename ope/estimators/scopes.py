@@ -1,12 +1,13 @@
 """The scopes: each splits the reward into components, and says which ratios weight each."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
 from ope.errors import MissingData
+from ope.estimators.blocks import Block, cut
 from ope.logs.arrays import Group, LogArrays, LogProbs
 from ope.spaces import Array
 
@@ -24,6 +25,7 @@ class Component:
     log_ratios: Array  # (S,)
     parts: dict[str, Array]  # (S,) each; they add up to the reward
     total: Array | None = None  # (S,) their sum, where it is at hand
+    blocks: list[Block] | None = None  # if its episodes have more rows than the log's
 
     @cached_property
     def rewards(self) -> Array:
@@ -76,15 +78,26 @@ def decomposed(log: LogArrays, ratios: Ratios, groups: Sequence[Group]) -> Itera
 
 
 def graph(
-    log: LogArrays, ratios: Ratios, remainder: Array | None, lags: Array
+    log: LogArrays, ratios: Ratios, remainder: Array | None, lags: Array, horizon: int
 ) -> Iterator[Component]:
-    """Reward k at step t, at the weight of each factor j's sub-actions up to t - lags[k, j]."""
+    """Reward k at step t, at the weight of each factor j's sub-actions up to t - lags[k, j].
+
+    An episode that ends before the horizon goes on, earning 0, until its last ratios are due.
+    Without them the weights of the later steps would not average 1, as PDWIS needs.
+    """
+    wait = int(lags[lags < horizon].max(initial=0))
+    lengths = np.minimum(log.lengths + wait, horizon)
+    steps, blocks = log.row_steps, None
+    padded: Callable[[Array], Array] = np.asarray
+    if lengths.sum() > log.n_steps:
+        steps = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+        blocks, padded = cut(lengths), partial(_spread, steps < np.repeat(log.lengths, lengths))
     for k, name in enumerate(log.factors):
-        log_ratios = np.zeros(log.n_steps)
-        for lag in np.unique(lags[k][lags[k] < log.lengths.max()]).astype(int):
-            due = total([ratios.by_factor[j] for j in np.flatnonzero(lags[k] == lag)])
-            log_ratios[lag:] += np.where(log.row_steps[lag:] >= lag, due[: len(due) - lag], 0)
-        yield Component(name, log_ratios, {name: group_reward(log, (k,))})
+        log_ratios = np.zeros(len(steps))
+        for lag in np.unique(lags[k][lags[k] < horizon]).astype(int):
+            due = padded(total([ratios.by_factor[j] for j in np.flatnonzero(lags[k] == lag)]))
+            log_ratios[lag:] += np.where(steps[lag:] >= lag, due[: len(due) - lag], 0)
+        yield Component(name, log_ratios, {name: padded(group_reward(log, (k,)))}, blocks=blocks)
     if remainder is not None:
         name = unused(REMAINDER, log)
         yield Component(name, ratios.joint, {name: remainder})
@@ -134,3 +147,10 @@ def total(columns: Sequence[Array]) -> Array:
     if len(columns) == 1:
         return columns[0]
     return reduce(lambda a, b: np.add(a, b, out=a), columns[2:], columns[0] + columns[1])
+
+
+def _spread(logged: Array, column: Array) -> Array:
+    """A column's values in the rows that are `logged`, and 0 in the others."""
+    spread = np.zeros(len(logged))
+    spread[logged] = column
+    return spread

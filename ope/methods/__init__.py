@@ -1,1 +1,1 @@
-"""The families of estimators that `evaluate` runs: each names its members and finds their values."""
+"""The families of estimators that `evaluate` runs: each names its members and finds them."""

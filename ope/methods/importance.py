@@ -78,7 +78,7 @@ def components(problem: Problem, scope: str) -> Iterator[Component]:
         return scopes.pseudoinverse(log, ratios)
     scopes.group_reward(log, (0,))  # fail before the structure is learned
     left = problem.remainder if len(log.factors) > 1 else None
-    return scopes.graph(log, ratios, left, problem.conditions.lags)
+    return scopes.graph(log, ratios, left, problem.conditions.lags, problem.horizon)
 
 
 def weigh(
@@ -94,7 +94,7 @@ def weigh(
     influence = {form: np.zeros(len(problem.log) * problem.judged) for form in values}
     profiles: dict[bool, list[Profile]] = {True: [], False: []}
     for component in parts:
-        by_step = Weighted.of(component, problem.blocks)
+        by_step = Weighted.of(component, component.blocks or problem.blocks)
         for per_decision in (True, False):
             chosen = [form for form in values if form.per_decision == per_decision]
             if not (chosen or per_decision):

@@ -1,11 +1,13 @@
 """`evaluate` and `check`: from a log and a policy to estimates, verdicts and a recommendation."""
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ope.logs.episodes import Episodes
+from ope.logs.files import load
 from ope.methods import catalog
 from ope.options import check_interval, declared_edges, make_problem, meet
 from ope.policies.protocol import describe
@@ -22,7 +24,7 @@ REFERENCES = ("PDWIS", "WDR", "DecPDWIS", "DecWDR")
 
 
 def evaluate(
-    episodes: Episodes,
+    episodes: Episodes | str | os.PathLike[str],
     policy: Any = None,
     *,
     gamma: float = 1.0,
@@ -33,10 +35,14 @@ def evaluate(
     interval: str = "t",
     regressor: Any = None,
     seed: int | None = 0,
+    load_options: Mapping[str, Any] | None = None,
+    n_jobs: int | None = None,
+    client: Any = None,
 ) -> Result:
     """Estimate a policy's expected discounted return from episodes that another policy logged.
 
     Args:
+        episodes: a log, or the path of one. A large Parquet file or folder is read in blocks.
         policy: any policy, a Stable-Baselines3 model or its zip. None takes the log's
             `target_prob` columns.
         gamma: the discount. The first step is not discounted.
@@ -47,12 +53,17 @@ def evaluate(
         interval: "t", or "bootstrap" to resample episodes.
         regressor: a scikit-learn regressor for `DM`, `DR` and `WDR`, in place of tables.
         seed: for rollouts in a fitted model, folds and the bootstrap.
+        load_options: for a path, the options of `ope.load`, such as `{"columns": ...}`.
+        n_jobs: how many processes read a path's blocks, as in joblib; -1 for one per core.
+        client: a Dask `Client` whose workers read them instead.
 
     Raises:
         InputError: for malformed input. A failed check lowers a verdict and never raises.
     """
     check_interval(confidence, interval)
     names = None if estimators is None else catalog.checked_names(estimators)
+    if isinstance(episodes, str | os.PathLike):
+        episodes = load(episodes, **(load_options or {}))
     problem = make_problem(
         episodes,
         policy,

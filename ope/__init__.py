@@ -11,6 +11,7 @@ from ope.policies.protocol import Batch, Policy
 from ope.policies.sb3 import SB3Policy
 from ope.policies.simple import FactoredPolicy, UniformPolicy
 from ope.result import Result
+from ope.studies import plot_study, policy_divergence, study
 from ope.trust.conditions import StructureCheck
 from ope.trust.verdicts import Estimate
 
@@ -30,5 +31,8 @@ __all__ = [
     "deterministic",
     "evaluate",
     "load",
+    "plot_study",
+    "policy_divergence",
+    "study",
     "true_value",
 ]

@@ -10,11 +10,6 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWra
 
 from ope.errors import InputError
 
-ROLLOUTS = (
-    "Estimate the value on-policy instead: "
-    "ope.evaluate(ope.collect(env, policy, 10_000), policy, gamma=gamma)."
-)
-
 # Wrappers that only watch, by exact class: a subclass may do anything.
 _WATCHERS = {
     "gymnasium.wrappers.common": {
@@ -27,6 +22,16 @@ _WATCHERS = {
     "gymnasium.wrappers.vector.common": {"RecordEpisodeStatistics"},
     "stable_baselines3.common.monitor": {"Monitor"},
 }
+
+
+class NoExactValue(InputError):
+    """The problem is well formed, but only rollouts can give its value."""
+
+    def __str__(self) -> str:
+        return (
+            f"{super().__str__()} Estimate the value on-policy instead: "
+            "ope.evaluate(ope.collect(env, policy, 10_000), policy, gamma=gamma)."
+        )
 
 
 class Published(NamedTuple):
@@ -45,18 +50,18 @@ def find_tables(env: Any) -> Published:
     owner = next((layer for layer in layers if hasattr(layer, "tables")), layers[-1])
     has_lanes = isinstance(owner, SyncVectorEnv | AsyncVectorEnv)
     if not (has_lanes or hasattr(owner, "tables")):
-        raise InputError(f"{owner} publishes no `tables`, so it has no exact value. {ROLLOUTS}")
+        raise NoExactValue(f"{owner} publishes no `tables`, so it has no exact value.")
     for layer in layers[: layers.index(owner)]:
         if type(layer).__name__ not in _WATCHERS.get(type(layer).__module__, ()):
-            raise InputError(
+            raise NoExactValue(
                 f"The wrapper {type(layer).__name__} may change observations, actions or rewards, "
                 f"which the tables of {owner} do not show. Remove it, or give it `tables` of its "
-                f"own. {ROLLOUTS}"
+                "own."
             )
     if has_lanes:
         return _of_lanes(owner)
     if any(hasattr(layer, "action_masks") for layer in layers):
-        raise InputError(f"{env} has action masks, which tables cannot describe. {ROLLOUTS}")
+        raise NoExactValue(f"{env} has action masks, which tables cannot describe.")
 
     views = next((layer.views for layer in layers if hasattr(layer, "views")), None)
     limits = [layer._max_episode_steps for layer in layers if isinstance(layer, wrappers.TimeLimit)]

@@ -1,19 +1,18 @@
 """`true_value`: choose the cheapest exact method, or refuse."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from itertools import islice
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from ope.errors import InputError
 from ope.exact import forward
-from ope.exact.published import ROLLOUTS, find_tables
+from ope.exact.published import NoExactValue, find_tables
 from ope.exact.tables import FactorTables, JointTables, read_tables
 from ope.logs.collect import make_vector
+from ope.options import check_gamma
 from ope.policies.adapt import as_policy
 from ope.policies.distributions import Distribution
 from ope.policies.protocol import Batch, Policy, ask, describe, has_memory
@@ -37,13 +36,15 @@ def true_value(env: Any, policy: Any, *, gamma: float = 1.0) -> float:
         policy: any policy without memory, or a Stable-Baselines3 model.
         gamma: the discount. The first step is not discounted.
     """
-    if not (isinstance(gamma, Real) and 0 <= float(gamma) <= 1):
-        raise InputError(f"gamma is {gamma!r}. Give a discount from 0 to 1.")
-    policy = as_policy(policy)
+    check_gamma(gamma)
+    return true_values(env, as_policy(policy), [gamma])[0]
+
+
+def true_values(env: Any, policy: Policy, gammas: Sequence[float]) -> list[float]:
+    """`true_value` at several discounts, for the cost of one."""
     if has_memory(policy):
-        raise InputError(
-            f"There is no exact value for {describe(policy)}, which remembers earlier steps. "
-            + ROLLOUTS
+        raise NoExactValue(
+            f"There is no exact value for {describe(policy)}, which remembers earlier steps."
         )
     if isinstance(env, str):
         with closing(make_vector(env, 1)) as made:
@@ -52,8 +53,8 @@ def true_value(env: Any, policy: Any, *, gamma: float = 1.0) -> float:
         published = find_tables(env)
     layout = ActionLayout.of(published.action_space)
     rewards = _expected_rewards(read_tables(published, layout), policy, layout)
-    steps = enumerate(islice(rewards, published.tables["horizon"]))
-    return math.fsum(float(gamma) ** step * reward for step, reward in steps)
+    steps = list(enumerate(islice(rewards, published.tables["horizon"])))
+    return [math.fsum(float(gamma) ** t * reward for t, reward in steps) for gamma in gammas]
 
 
 def _expected_rewards(
@@ -73,17 +74,16 @@ def _expected_rewards(
     n_states = math.prod(tables.sizes)
     if n_states > MAX_JOINT_STATES:
         tie = "influence one another" if coupled else "are not chosen by a FactoredPolicy"
-        raise InputError(
+        raise NoExactValue(
             f"The {len(layout)} factors {tie}, so an exact value needs every joint state, and "
-            f"there are about 10^{math.log10(n_states):.1f}: the limit is {MAX_JOINT_STATES:,}. "
-            + ROLLOUTS
+            f"there are about 10^{math.log10(n_states):.1f}: the limit is {MAX_JOINT_STATES:,}."
         )
     likeliest = np.array([[factor.start.argmax()] for factor in tables.factors])
     n_joint = 1 if choose(0, likeliest).joint is None else math.prod(layout.sizes)
     if n_states**2 * n_joint > MAX_JOINT_STATES**2:
-        raise InputError(
+        raise NoExactValue(
             f"The policy lists {n_joint:,} joint actions in each of {n_states:,} joint states, but "
-            f"states squared times joint actions has the limit {MAX_JOINT_STATES**2:,}. {ROLLOUTS}"
+            f"states squared times joint actions has the limit {MAX_JOINT_STATES**2:,}."
         )
     return forward.over_all_factors(tables, choose, n_joint)
 

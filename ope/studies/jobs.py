@@ -1,0 +1,80 @@
+"""The work of a study that one process does at a time. Axes: G discounts, E estimators."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from ope.errors import InputError
+from ope.estimators.blocks import cut
+from ope.estimators.weighting import discounted
+from ope.evaluation import point_estimates
+from ope.logs.collect import collect
+from ope.logs.episodes import Episodes
+from ope.policies.protocol import Policy
+from ope.spaces import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    env: Any  # as `collect` takes it, or a function that makes one
+    behavior: Policy
+    target: Policy
+    sizes: list[int]  # episodes in a log
+    gammas: list[float]
+    estimators: list[str]
+    options: dict[str, Any]  # for `point_estimates`
+
+
+@contextmanager
+def opened(env: Any) -> Iterator[Any]:
+    """The environment. If a function had to make it, it is closed afterwards."""
+    if callable(env):
+        with closing(_made_by(env)) as made:
+            yield made
+    else:
+        yield env
+
+
+def _made_by(function: Any) -> Any:
+    made = function()
+    if not isinstance(made, gym.Env | gym.vector.VectorEnv):
+        raise InputError(f"env is a function that returned {made!r}. Return an environment.")
+    return made
+
+
+def run(env: Any, policy: Policy, n_episodes: int, seed: int) -> Episodes:
+    with opened(env) as usable:
+        return collect(usable, policy, n_episodes, seed=seed)
+
+
+def off_policy(setting: Setting, n_logs: int, seeds: np.random.SeedSequence) -> Array:
+    """(n_logs, sizes, G, E) estimates. A smaller log is the start of the largest."""
+    largest = max(setting.sizes)
+    log_seed, *fit_seeds = seeds.generate_state(1 + n_logs).tolist()
+    episodes = run(setting.env, setting.behavior, n_logs * largest, log_seed)
+    estimates = []
+    for index, seed in enumerate(fit_seeds):
+        logs = (episodes.take(index * largest + np.arange(size)) for size in setting.sizes)
+        estimates.append([_estimates(setting, log, seed) for log in logs])
+    return np.array(estimates)
+
+
+def on_policy(setting: Setting, n_logs: int, seeds: np.random.SeedSequence) -> Array:
+    """(n_logs, 2, G) the mean and the variance of the returns in each of the target's own logs."""
+    largest = max(setting.sizes)
+    episodes = run(setting.env, setting.target, n_logs * largest, int(seeds.generate_state(1)[0]))
+    blocks, steps = cut(episodes.lengths), np.arange(float(episodes.lengths.max()))
+    returns = np.array([discounted(episodes.rewards, blocks, g**steps) for g in setting.gammas])
+    by_log = returns.reshape(-1, n_logs, largest)
+    return np.array([by_log.mean(axis=2), by_log.var(axis=2)]).transpose(2, 0, 1)
+
+
+def _estimates(setting: Setting, log: Episodes, seed: int) -> list[list[float]]:
+    """(G, E)"""
+    options: dict[str, Any] = setting.options | {"estimators": setting.estimators, "seed": seed}
+    found = (point_estimates(log, setting.target, gamma=g, **options) for g in setting.gammas)
+    return [[values[name] for name in setting.estimators] for values in found]

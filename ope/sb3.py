@@ -108,9 +108,9 @@ class _SideBySide(nn.Module):
 def _feature_columns(space: spaces.Space[Any], reads: Sequence[Any]) -> list[list[int]]:
     """Each factor's columns of the flat features, in which discrete entries are one-hot."""
     widths: dict[Any, int]
+    if any(map(is_image_space, space.values() if isinstance(space, spaces.Dict) else [space])):
+        raise InputError(f"FactoredMlpPolicy reads no images, but {space} has one.")
     if isinstance(space, spaces.Dict):
-        if any(is_image_space(part) for part in space.values()):
-            raise InputError(f"FactoredMlpPolicy reads no images, but {space} has one.")
         widths = {key: spaces.flatdim(part) for key, part in space.items()}
     elif isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
         widths = dict(enumerate(ActionLayout.of(space).sizes))
@@ -214,6 +214,7 @@ class RecordEpisodes(BaseCallback):
         actions = rollout.get("clipped_actions", rollout["actions"])
         positions = np.array(actions, log.layout.low.dtype).reshape(len(actions), -1)
         choice = self._choice(log.layout, masks)
+        self._check_choice(choice, log.layout, masks)
         log.add(self._whole, self._view, masks, choice, positions, outcome)
         self._whole = self._whole | outcome.terminated | outcome.truncated
         self._view, self._last_seen = outcome.view, self.model.num_timesteps
@@ -231,6 +232,24 @@ class RecordEpisodes(BaseCallback):
             heads.softmaxes(outputs, layout, masks) if layout.discrete else heads.normals(outputs)
         )
         return checked(entries, len(outputs), layout)
+
+    def _check_choice(
+        self, choice: Distribution, layout: ActionLayout, masks: Array | None
+    ) -> None:
+        """Training draws through `forward`, which a subclass may have made another policy."""
+        theirs = self.locals["log_probs"].cpu().numpy().ravel()  # (L,) before any clipping
+        drawn = np.array(self.locals["actions"], layout.low.dtype).reshape(len(theirs), -1)
+        ours = sum(m.log_prob(drawn[:, d]) for d, m in enumerate(choice.marginals))
+        agree = np.isclose(ours, theirs, rtol=1e-3, atol=1e-2)
+        if masks is not None:  # the library's own is wrong where a factor has no allowed action
+            starts = np.cumsum([0, *layout.sizes[:-1]])
+            agree |= ~np.logical_or.reduceat(masks, starts, axis=1).all(axis=1)
+        if not agree.all():
+            raise InputError(
+                f"{type(self.model.policy).__name__} drew an action with log-probability "
+                f"{theirs[~agree][0]:.4g} in forward, which its get_distribution does not give. "
+                "Make the two agree."
+            )
 
     def _on_training_end(self) -> None:
         self._undo.close()

@@ -1,10 +1,14 @@
 from functools import partial
+from itertools import product
 
+import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
+from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.torch_layers import NatureCNN
 from stable_baselines3.common.vec_env import VecFrameStack, VecMonitor, VecNormalize
 
@@ -58,7 +62,7 @@ def test_the_factored_class_trains_saves_and_loads(name, tmp_path):
     log = ope.collect(Countdown(), model, 10, seed=0)
     loaded = ope.SB3Policy(saved(model, tmp_path))
     assert loaded.description == f"{name}, stochastic"
-    assert type(loaded.model.policy).__module__ == "ope.sb3"
+    assert type(type(model).load(tmp_path / "model").policy) is FactoredMlpPolicy
     np.testing.assert_allclose(score(loaded, log), log.behavior.factors, atol=1e-5)
     model.policy.save(tmp_path / "policy")
     alone = FactoredMlpPolicy.load(tmp_path / "policy")
@@ -79,6 +83,86 @@ def test_the_factored_class_trains_saves_and_loads(name, tmp_path):
 def test_bad_reads(reads, options, message):
     with pytest.raises(ope.InputError, match=message):
         factored(Countdown(), reads, **options)
+
+
+def test_the_factored_class_refuses_images():
+    with pytest.raises(ope.InputError, match="no images"):
+        factored(Sampler(PAIR, spaces.Box(0, 255, (5, 6, 1), np.uint8)), [[0], [1]])
+
+
+CHAIN = "factored_envs:FactoredChain-v0"
+
+
+def every_chain_episode(horizon):
+    """Each is equally likely under uniform logging, so a mean over them is an expectation."""
+    actions = np.array(list(product([0, 1], repeat=2 * horizon))).reshape(-1, horizon, 2)
+    states = np.concatenate([np.zeros_like(actions[:, :1]), actions[:, :-1]], axis=1)
+    table = {"episode": np.repeat(np.arange(len(actions)), horizon)}
+    for d, name in enumerate(["horizontal", "vertical"]):
+        state, action = states[..., d].ravel(), actions[..., d].ravel()
+        table |= {
+            f"obs_{d}": state,
+            f"abstraction_{name}": state,
+            f"action_{name}": action,
+            f"reward_{name}": action * (1 - 2 * state),
+            f"behavior_prob_{name}": 0.5,
+        }
+    return ope.Episodes.from_frame(pd.DataFrame(table))
+
+
+@pytest.mark.parametrize("name", ["PPO", "A2C"])
+@pytest.mark.parametrize("version", [ope.SB3Policy, ope.deterministic])
+def test_decomposing_is_exact_for_a_trained_factored_model(name, version, tmp_path):
+    env = gym.make(CHAIN, horizon=4)
+    model = factored(env, [[0], [1]], name).learn(320)
+    policy = version(saved(model, tmp_path))
+    result = ope.evaluate(every_chain_episode(4), policy, gamma=0.9, estimators=["DecPDIS"])
+    truth = ope.true_value(env, version(model), gamma=0.9)
+    assert result["DecPDIS"].value == pytest.approx(truth, abs=1e-6)
+    assert result.structure.ok
+
+
+@pytest.mark.parametrize("reads", [None, [[1], [0]], [[0, 1], [1]]])
+def test_decomposing_is_biased_and_flagged_for_a_model_that_reads_more(reads):
+    env = gym.make(CHAIN, horizon=4)
+    model = factored(env, reads) if reads else build("PPO", env)
+    log, truth = every_chain_episode(4), ope.true_value(env, model, gamma=0.9)
+    result = ope.evaluate(log, model, gamma=0.9, estimators=["PDIS", "DecPDIS"])
+    assert result["PDIS"].value == pytest.approx(truth, abs=1e-6)
+    assert abs(result["DecPDIS"].value - truth) > 1e-4
+    assert result["DecPDIS"].verdict == "unreliable"
+    assert "reads" in result["DecPDIS"].reasons[0]
+
+
+class Drift(gym.Env):
+    """Two independent factors, each with two continuous entries of the observation."""
+
+    action_space = PAIR
+    observation_space = spaces.Box(-9, 9, (4,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.t = 0
+        return self.show(np.zeros(2))
+
+    def step(self, action):
+        self.t += 1
+        obs, info = self.show(action * self.views_now[:, 0])
+        return obs, info["sub_rewards"].sum(), False, self.t == 3, info
+
+    def show(self, sub_rewards):
+        self.views_now = self.np_random.uniform(-1, 1, (2, 2))
+        info = {"state_abstractions": self.views_now.copy(), "sub_rewards": sub_rewards}
+        return self.views_now.ravel().astype(np.float32), info
+
+
+@pytest.mark.parametrize("n_episodes", [5, 300])
+@pytest.mark.parametrize(("reads", "own"), [([[0, 1], [2, 3]], True), ([[0, 1], [1, 2]], False)])
+def test_evaluate_knows_what_a_factored_model_reads_of_a_continuous_state(reads, own, n_episodes):
+    model = factored(VecNormalize(arrange("DummyVecEnv", Drift)), reads).learn(48)
+    log = ope.collect(Drift(), ope.UniformPolicy(PAIR), n_episodes, seed=0)
+    findings = " ".join(ope.check(log, model).findings)
+    assert ("target's choice" not in findings) == own
 
 
 class Witness(BaseCallback):
@@ -169,6 +253,25 @@ def test_recording_changes_nothing_in_training_even_beside_an_evaluation():
     np.testing.assert_allclose(
         recorder.episodes().behavior.total(), witness.of_whole_episodes(), atol=1e-5
     )
+
+
+def test_a_training_log_evaluates_another_policy():
+    env, recorder = gym.make(CHAIN, horizon=3), RecordEpisodes()
+    lanes = arrange("DummyVecEnv", partial(gym.make, CHAIN, horizon=3), 16)
+    build("PPO", lanes, shake=0, batch_size=256, learning_rate=0.01).learn(4096, callback=recorder)
+    target, log = ope.FactoredPolicy([[0.4, 0.6]] * 2), recorder.episodes()
+    for estimate in ope.evaluate(log, target, estimators=["PDIS", "DecPDIS"]).estimates.values():
+        assert estimate.value == pytest.approx(ope.true_value(env, target), abs=4 * estimate.stderr)
+        assert estimate.verdict != "unreliable"
+
+
+def test_a_network_that_trains_on_other_probabilities_is_refused():
+    class Cooled(ActorCriticPolicy):
+        def forward(self, obs, deterministic=False):
+            return super().forward(5 * obs, deterministic)
+
+    with pytest.raises(ope.InputError, match="Cooled drew an action"):
+        build("PPO", Sampler(), Cooled).learn(16, callback=RecordEpisodes())
 
 
 def test_runs_that_cannot_be_recorded():

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from contextlib import closing
 from typing import Any
 
 import gymnasium as gym
@@ -47,11 +48,8 @@ def collect(
     policy = as_policy(policy)
     if not isinstance(env, str):
         return _collect(env, policy, n_episodes, seed, max_steps, progress)
-    made = make_vector(env, n_episodes)
-    try:
+    with closing(make_vector(env, n_episodes)) as made:
         return _collect(made, policy, n_episodes, seed, max_steps, progress)
-    finally:
-        made.close()
 
 
 def make_vector(env_id: str, n_episodes: int, **kwargs: Any) -> Any:
@@ -63,9 +61,19 @@ def make_vector(env_id: str, n_episodes: int, **kwargs: Any) -> Any:
             f"Cannot make the environment {env_id!r}: {error} If a package registers it, write "
             "'package:Id', as in 'factored_envs:FactoredChain-v0'."
         ) from error
-    native = first.spec is not None and first.spec.vector_entry_point is not None
     first.close()
-    return gym.make_vec(env_id, num_envs=min(n_episodes, 10_000 if native else 16), **kwargs)
+    if _has_native_twin(first, env_id, kwargs):
+        return gym.make_vec(env_id, num_envs=min(n_episodes, 10_000), **kwargs)
+    return gym.make_vec(env_id, min(n_episodes, 16), vectorization_mode="sync", **kwargs)
+
+
+def _has_native_twin(env: gym.Env[Any, Any], env_id: str, kwargs: dict[str, Any]) -> bool:
+    """Whether the id has a vector form of its own, without preprocessing that `env` lacks."""
+    if env.spec is None or env.spec.vector_entry_point is None or env.spec.additional_wrappers:
+        return False
+    with closing(gym.make_vec(env_id, **kwargs)) as twin:
+        theirs = twin.single_observation_space, twin.single_action_space
+    return theirs == (env.observation_space, env.action_space)
 
 
 def _lanes(env: Any, policy: Policy) -> Lanes:

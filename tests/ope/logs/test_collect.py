@@ -1,11 +1,14 @@
 from contextlib import closing
 from copy import deepcopy
 from functools import partial
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.wrappers import FrameStackObservation
 from scipy import stats
 
 import ope
@@ -28,6 +31,11 @@ def run(layout, make, n_episodes, policy=None, **options):
     with closing(arrange(layout, make)) as env:
         policy = policy or ope.UniformPolicy(make().action_space)
         return ope.collect(env, policy, n_episodes, seed=0, **options)
+
+
+def check_on_policy(log):
+    result = ope.evaluate(log, ope.UniformPolicy(log.action_space), estimators=["PDIS"])
+    assert result["PDIS"].value == pytest.approx(log.rewards.sum() / len(log))
 
 
 class Altered(gym.Wrapper):
@@ -175,7 +183,8 @@ def test_an_endless_episode_is_an_error(layout):
     assert run(layout, partial(Sampler, length=50), 1, max_steps=50).n_steps == 50
 
 
-@pytest.mark.parametrize("layout", ["single", "sync-NEXT_STEP"])
+@pytest.mark.filterwarnings("ignore:.*length of a multi-dimensional")
+@pytest.mark.parametrize("layout", [*LAYOUTS[:4], "DummyVecEnv"])
 @pytest.mark.parametrize(
     ("space", "prob"),
     [
@@ -203,12 +212,13 @@ def test_action_spaces(layout, space, prob):
     assert set(log.kinds) == {"continuous" if space.dtype.kind == "f" else "discrete"}
     np.testing.assert_allclose(log.rewards, log.actions.sum(axis=1), atol=1e-6)
     np.testing.assert_allclose(np.exp(log.behavior.total()), prob)
+    check_on_policy(log)
 
 
 def test_draws_beyond_the_bounds_are_logged_as_masses():
     policy = ope.FactoredPolicy([lambda z: stats.norm(0, 1), lambda z: stats.uniform(-1, 2)])
-    env = Countdown()
-    env.action_space = spaces.Box(-1, 1, (2,))
+    env = arrange("sync-NEXT_STEP", Countdown, 50)
+    env.single_action_space = spaces.Box(-1, 1, (2,))
     log = ope.collect(env, policy, 400, seed=0)
     actions, on_bound = log.actions[:, 0], np.abs(log.actions[:, 0]) == 1
     assert log.kinds == ("clipped", "continuous")
@@ -261,6 +271,7 @@ def test_observation_spaces(layout, name):
     assert all(len(leaf) == 12 for _, leaf in leaves(log.obs))
     np.testing.assert_equal([row_of(log.obs, row) for row in range(6)], shown[:3] + shown[4:7])
     np.testing.assert_equal([row_of(log.final_obs, n) for n in range(2)], [shown[3], shown[7]])
+    check_on_policy(log)
 
 
 @pytest.mark.parametrize("env_id", ["CartPole-v1", "Blackjack-v1", "Pendulum-v1"])
@@ -270,6 +281,71 @@ def test_an_id(env_id):
     assert len(log) == counts[-1] == 20
     assert (log.terminated | log.truncated).all()
     assert env_id != "CartPole-v1" or (log.rewards == 1).all()
+
+
+def test_an_id_is_not_logged_through_a_vector_form_that_preprocesses(monkeypatch):
+    def stacked(num_envs):
+        return arrange("sync-NEXT_STEP", lambda: FrameStackObservation(Countdown(), 2), num_envs)
+
+    spec = EnvSpec("Countdown-v0", Countdown, vector_entry_point=stacked)
+    monkeypatch.setitem(gym.registry, spec.id, spec)
+    check_countdown(ope.collect(spec.id, UNIFORM, 20, seed=0))
+
+
+def lean(obs):
+    right = np.where(obs[..., 2] + obs[..., 3] > 0, 0.6, 0.4)
+    return np.stack([1 - right, right], axis=-1)
+
+
+def stand_on_17(obs):
+    hit = np.where(np.asarray(obs[0]) < 17, 0.9, 0.1)
+    return np.stack([1 - hit, hit], axis=-1)
+
+
+def brake(obs):
+    return stats.norm(-0.6 * np.tanh(obs[..., 2]), 1.5)
+
+
+def answering(choose):
+    return SimpleNamespace(distribution=lambda batch: [choose(batch.obs)])
+
+
+def rollout_returns(env, choose, n_episodes, gamma):
+    """Gymnasium's plain loop, which shares no code with `collect`."""
+    rng, returns = np.random.default_rng(1), np.zeros(n_episodes)
+    env.reset(seed=2)
+    for n in range(n_episodes):
+        (obs, _), discount, done = env.reset(), 1.0, False
+        while not done:
+            choice = choose(obs)
+            if hasattr(choice, "rvs"):
+                action = np.float32([np.clip(choice.rvs(random_state=rng), -2, 2)])
+            else:
+                action = int(rng.random() < choice[1])
+            obs, reward, terminated, truncated, _ = env.step(action)
+            returns[n] += discount * reward
+            discount, done = discount * gamma, terminated or truncated
+    return returns
+
+
+@pytest.mark.parametrize(
+    ("env_id", "limit", "target", "behavior", "n_episodes"),
+    [
+        ("CartPole-v1", 30, lean, lambda obs: [0.5, 0.5], 1500),
+        ("Blackjack-v1", None, stand_on_17, lambda obs: [0.5, 0.5], 3000),
+        ("Pendulum-v1", 4, brake, lambda obs: stats.norm(0, 1.8), 1000),
+    ],
+)
+def test_gymnasium_s_own_environments_are_evaluated(env_id, limit, target, behavior, n_episodes):
+    make = partial(gym.make, env_id, max_episode_steps=limit)
+    log = ope.collect(arrange("sync-NEXT_STEP", make, 50), answering(behavior), n_episodes, seed=0)
+    returns = rollout_returns(make(), target, n_episodes, 0.98)
+    names = ["IS", "WIS", "PDIS", "PDWIS"]
+    result = ope.evaluate(log, answering(target), gamma=0.98, estimators=names)
+    for estimate in result.estimates.values():
+        error = np.hypot(estimate.stderr, stats.sem(returns))
+        assert estimate.value == pytest.approx(returns.mean(), abs=4 * error)
+    assert result.recommended.verdict == "ok"
 
 
 def test_published_views_lose_their_padding():

@@ -44,6 +44,10 @@ class Categorical:
         """(B, A)"""
         return self.table.take(self.rows, axis=0)
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        """To a policy that builds on another, this is the array that the protocol promises."""
+        return np.asarray(self.probs, dtype)
+
     def quantile(self, levels: Array) -> Array:
         """(B,) actions at levels in [0, 1). An action of probability 0 is never returned."""
         edges = self.table.cumsum(axis=1)

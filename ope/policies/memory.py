@@ -1,5 +1,6 @@
 """Run a policy that has memory over batches that begin and end inside episodes."""
 
+import threading
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -19,9 +20,9 @@ class Memory:
     def __init__(self, blank: State) -> None:
         """`blank` has the shapes and types of one episode's state, which starts as zeros."""
         self._blank = blank
-        self._episodes = np.empty(0, np.int64)
-        self._next_steps = np.empty(0, np.int64)
-        self._state = take_rows(blank, slice(0))
+        # By thread, since each may be scoring a log of its own: the last batch's episodes, the
+        # step that each has reached, and their state.
+        self._last: dict[int, tuple[Array, Array, State]] = {}
 
     def scan(self, batch: Batch, visit: Callable[[Array, State], None], max_rows: int) -> None:
         """Call `visit(rows, state)` until it has seen every row, each episode's in order.
@@ -40,15 +41,17 @@ class Memory:
                 part = take_rows(state, some)
                 visit(starts[some] + offset, part)
                 _put_rows(state, some, part)
-        self._episodes, self._state = batch.episodes[starts], state
-        self._next_steps = batch.steps[starts] + lengths
+        reached = batch.steps[starts] + lengths
+        self._last[threading.get_ident()] = batch.episodes[starts], reached, state
 
     def _recall(self, episodes: Array, steps: Array) -> State:
         state: State = map_tree(
             lambda leaf: np.zeros((len(episodes), *leaf.shape[1:]), leaf.dtype), self._blank
         )
-        rows = {key: row for row, key in enumerate(_pairs(self._episodes, self._next_steps))}
         resumed = np.flatnonzero(steps > 0)
+        nothing = episodes[:0], steps[:0], state
+        known, reached, before = self._last.get(threading.get_ident(), nothing)
+        rows = {key: row for row, key in enumerate(_pairs(known, reached))}
         try:
             sources = np.array(
                 [rows[key] for key in _pairs(episodes[resumed], steps[resumed])], int
@@ -59,7 +62,7 @@ class Memory:
                 f"The policy has memory, and was asked about step {step} of episode {episode} "
                 "without the steps before it. Show it whole episodes, in order."
             ) from None
-        _put_rows(state, resumed, take_rows(self._state, sources))
+        _put_rows(state, resumed, take_rows(before, sources))
         return state
 
 

@@ -1,5 +1,6 @@
 """Read each family's action distribution from its network."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Literal, TypeAlias
@@ -7,6 +8,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import torch
 from gymnasium import spaces
+from stable_baselines3.common.policies import BaseModel
 
 from ope.errors import InputError
 from ope.policies.densities import Normal, SquashedNormal
@@ -76,18 +78,22 @@ def lstm_blank(network: Any) -> State:
     return {"lstm": (zeros, zeros)}
 
 
+# A network has one mode and one distribution object, which threads would overwrite for each other.
+_ONE_AT_A_TIME = threading.RLock()
+
+
 @contextmanager
 def inference(network: Any) -> Iterator[None]:
     """No gradients, dropout or batch statistics; afterwards each layer is in the mode it had."""
-    training = [module for module in network.modules() if module.training]
-    if training:
-        network.set_training_mode(False)
-    try:
-        with torch.no_grad():
+    with _ONE_AT_A_TIME, torch.no_grad():
+        training = [module for module in network.modules() if module.training]
+        if training:
+            network.set_training_mode(False)
+        try:
             yield
-    finally:
-        for module in training:
-            module.training = True
+        finally:
+            for module in training:
+                module.training = True
 
 
 def read(network: Any, head: Head, obs: Any, state: State) -> Array:
@@ -98,6 +104,9 @@ def read(network: Any, head: Head, obs: Any, state: State) -> Array:
     if not hasattr(network, "get_distribution"):
         actions = _numpy(network._predict(obs, deterministic=True))
         return actions.reshape(-1, 1) if head == "greedy" else _in_bounds(network, actions)
+    if _has_plain_logits(network):  # building torch's distributions would add half as much again
+        features = BaseModel.extract_features(network, obs, network.pi_features_extractor)
+        return _numpy(network.action_net(network.mlp_extractor.forward_actor(features)))
     choice = _distribution(network, obs, state)
     if head == "point":
         return _in_bounds(network, _numpy(choice.mode()))
@@ -112,6 +121,16 @@ def read(network: Any, head: Head, obs: Any, state: State) -> Array:
     if isinstance(parts, torch.distributions.Bernoulli):
         return _numpy(torch.stack([torch.zeros_like(parts.logits), parts.logits], 2).flatten(1))
     return _numpy(torch.cat([p.logits for p in (parts if isinstance(parts, list) else [parts])], 1))
+
+
+def _has_plain_logits(network: Any) -> bool:
+    """Whether the library's own code turns the last layer into categorical distributions."""
+    methods = ("get_distribution", "_get_action_dist_from_latent")
+    classes = [type(network.action_dist), *(_defined_in(type(network), m) for m in methods)]
+    return type(network.action_dist).__name__.endswith("CategoricalDistribution") and all(
+        cls.__module__.startswith(("stable_baselines3.", "sb3_contrib.common.maskable."))
+        for cls in classes
+    )
 
 
 def _distribution(network: Any, obs: Any, state: State) -> Any:

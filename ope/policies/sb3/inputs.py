@@ -15,7 +15,7 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize, unwrap
 from ope.errors import InputError
 from ope.policies.memory import State
 from ope.policies.sb3.loading import load_statistics
-from ope.policies.sb3.wrappers import peel, stack_axes
+from ope.policies.sb3.wrappers import image_keys, move_channels, peel, stack_axes
 from ope.spaces import Array, Tree, map_tree
 
 Stage: TypeAlias = Callable[[Tree, State], Tree]
@@ -26,9 +26,13 @@ class Inputs:
     space: spaces.Space[Any]  # of the logged observations
     stages: list[Stage] = field(default_factory=list)
     blank: State = field(default_factory=dict)  # the stages' memory of one episode
-    normalized: bool = False
+    statistics: VecNormalize | None = None
     n_stack: int = 1
     unsure: bool = False  # whether the model may have had statistics that we lack
+
+    @property
+    def normalized(self) -> bool:
+        return self.statistics is not None
 
     def prepare(self, obs: Tree, state: State) -> Tree:
         obs = _conform(obs, self.space)
@@ -38,7 +42,7 @@ class Inputs:
 
     def normalize(self, statistics: VecNormalize) -> None:
         self.stages.append(lambda obs, state: statistics.normalize_obs(obs))
-        self.normalized = True
+        self.statistics = statistics
 
     def stack(self, n_stack: int, stacked: spaces.Space[Any], axes: Tree) -> None:
         """Stack frames as `VecFrameStack` does: the newest last, and zeros before the first."""
@@ -60,10 +64,8 @@ class Inputs:
 def inputs_of(model: Any, vec_normalize: Any, n_stack: int | None) -> Inputs:
     """Follow the wrappers of the model's own environment, except where the user says otherwise."""
     env = model.get_env()
-    if vec_normalize is None and env is not None and unwrap_vec_normalize(env) is not None:
-        unsure = False
-    else:
-        unsure = vec_normalize is None and _check_not_normalized(model)
+    has_statistics = vec_normalize is not None or model.get_vec_normalize_env() is not None
+    unsure = not has_statistics and _check_not_normalized(model)
     if env is None or (vec_normalize is not None and n_stack is not None):
         inputs = _declared(model.observation_space, vec_normalize, n_stack or 1)
     elif vec_normalize is None and n_stack is None:
@@ -72,6 +74,11 @@ def inputs_of(model: Any, vec_normalize: Any, n_stack: int | None) -> Inputs:
         own = _followed(*peel(env))
         statistics = peel(env).find(VecNormalize) if vec_normalize is None else vec_normalize
         inputs = _declared(model.observation_space, statistics, n_stack or own.n_stack)
+    if inputs.statistics is not None and _is_new(inputs.statistics) and model.num_timesteps > 0:
+        raise InputError(
+            "The model is trained, but its VecNormalize has seen no observation. Load the "
+            "statistics that were saved with it, with VecNormalize.load, in place of new ones."
+        )
     inputs.unsure = unsure
     return inputs
 
@@ -85,13 +92,13 @@ def _followed(env: Any, wrappers: list[Any]) -> Inputs:
             inputs.stack(
                 wrapper.stacked_obs.n_stack, wrapper.observation_space, stack_axes(wrapper)
             )
-        else:
-            inputs.stages.append(_transposing(wrapper))
+        elif not wrapper.skip:
+            inputs.stages.append(_transposing(image_keys(wrapper)))
     return inputs
 
 
-def _transposing(wrapper: Any) -> Stage:
-    return lambda obs, state: wrapper.transpose_observations(obs)
+def _transposing(keys: list[str]) -> Stage:
+    return lambda obs, state: move_channels(obs, keys, -1, 1)
 
 
 def _declared(seen: spaces.Space[Any], vec_normalize: Any, n_stack: int) -> Inputs:
@@ -135,6 +142,10 @@ def _statistics(given: Any) -> VecNormalize | None:
 def _describes(statistics: VecNormalize, space: spaces.Space[Any]) -> bool:
     shapes = {name: part.shape for name, part in _named(_parts(space))}
     return all(shapes.get(name) == rms.mean.shape for name, rms in _named(statistics.obs_rms))
+
+
+def _is_new(statistics: VecNormalize) -> bool:
+    return all(rms.count < 1 and not rms.mean.any() for _, rms in _named(statistics.obs_rms))
 
 
 def _check_not_normalized(model: Any) -> bool:

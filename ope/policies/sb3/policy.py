@@ -65,25 +65,27 @@ class SB3Policy:
         if n_stack is not None and not (isinstance(n_stack, int | np.integer) and n_stack >= 1):
             raise InputError(f"n_stack is {n_stack!r}. Give a whole number, 1 or more.")
         is_path = isinstance(model_or_path, str | os.PathLike)
-        self.model = load_model(Path(model_or_path)) if is_path else model_or_path
+        model: Any = load_model(Path(model_or_path)) if is_path else model_or_path
         from ope.policies.sb3 import heads, inputs
 
-        self.action_space: spaces.Space[Any] = self.model.action_space
+        # The network alone: a model holds its environment and buffers, which may not be pickled.
+        self._network = model.policy
+        self.action_space: spaces.Space[Any] = model.action_space
         self._layout = ActionLayout.of(self.action_space)
-        self._name = type(self.model).__name__
-        self._head = heads.head_of(self.model)
+        self._name = type(model).__name__
+        self._head = heads.head_of(model)
         self.epsilon = self._checked_epsilon(epsilon)
-        self.noise = self._checked_noise(noise)
+        self.noise = self._checked_noise(noise, model.use_sde)
         if self.noise is not None:
             self._head = "point"
 
-        self.inputs = inputs.inputs_of(self.model, vec_normalize, n_stack)
+        self.inputs = inputs.inputs_of(model, vec_normalize, n_stack)
         self.observation_space = self.inputs.space
-        self._maskable = heads.is_maskable(self.model.policy)
-        blank = self.inputs.blank | heads.lstm_blank(self.model.policy)
+        self._maskable = heads.is_maskable(model.policy)
+        blank = self.inputs.blank | heads.lstm_blank(model.policy)
         self.has_memory = bool(blank)
         self._memory = Memory(blank)
-        width = spaces.flatdim(self.model.observation_space)
+        width = spaces.flatdim(model.observation_space)
         self._max_rows = min(_MAX_ROWS, max(_MAX_NUMBERS // width, 1))
 
     @property
@@ -125,7 +127,7 @@ class SB3Policy:
 
         from ope.policies.sb3 import heads
 
-        network, obs = self.model.policy, batch.obs
+        network, obs = self._network, batch.obs
         device = network.device
         parts: list[tuple[Array | slice, Array]] = []
 
@@ -144,7 +146,9 @@ class SB3Policy:
         for rows, part in parts:
             outputs[rows] = part
         if np.isnan(outputs).any():
-            raise InputError(f"The {self._name} model gives NaN. Check whether training diverged.")
+            raise InputError(
+                f"The {self._name} model gives NaN. Check the observations for infinities."
+            )
         return outputs
 
     def _masks(self, batch: Batch) -> Array | None:
@@ -167,13 +171,13 @@ class SB3Policy:
             raise InputError(f"epsilon is {epsilon!r}. Give a probability, from 0 to 1.")
         return epsilon
 
-    def _checked_noise(self, noise: ArrayLike | None) -> Array | None:
+    def _checked_noise(self, noise: ArrayLike | None, use_sde: bool) -> Array | None:
         """(D,) standard deviations."""
         if noise is None and self._head == "point":
             why = (
                 "uses gSDE, whose noise lasts from step to step, so that its actions have no "
                 "usable density"
-                if self.model.use_sde
+                if use_sde
                 else "is deterministic, so that its actions have no density"
             )
             raise InputError(

@@ -49,11 +49,21 @@ def raw_obs(env: Any, obs: Tree) -> Tree:
         elif isinstance(wrapper, VecFrameStack):
             n_stack, axes = wrapper.stacked_obs.n_stack, stack_axes(wrapper)
             obs = map_tree(lambda x, axis, n=n_stack: np.split(x, n, axis)[-1], obs, axes)
-        elif not wrapper.skip and isinstance(obs, dict):
-            obs = obs | {key: np.moveaxis(obs[key], 1, -1) for key in wrapper.image_space_keys}
         elif not wrapper.skip:
-            obs = np.moveaxis(obs, 1, -1)
+            obs = move_channels(obs, image_keys(wrapper), 1, -1)
     return obs
+
+
+def image_keys(wrapper: VecTransposeImage) -> list[str]:
+    """The keys that it transposes, if observations are dicts."""
+    return list(vars(wrapper).get("image_space_keys", ()))
+
+
+def move_channels(obs: Tree, keys: list[str], source: int, destination: int) -> Tree:
+    """Move an axis of a batch of images, or of the images under `keys` in a dict."""
+    if isinstance(obs, dict):
+        return obs | {key: np.moveaxis(obs[key], source, destination) for key in keys}
+    return np.moveaxis(obs, source, destination)
 
 
 def stack_axes(wrapper: VecFrameStack) -> Tree:

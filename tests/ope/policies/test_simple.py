@@ -7,6 +7,7 @@ from scipy import stats
 
 import ope
 from ope.policies.densities import Normal, SquashedNormal, Uniform
+from tests.ope.logs.toys import Sampler, arrange
 from tests.ope.policies.asking import choose
 
 TRIPLE = spaces.MultiDiscrete([2, 2, 2])
@@ -83,6 +84,36 @@ def test_the_squashed_density_is_the_slope_of_its_distribution():
     slope = (np.exp(density.logcdf(x + 1e-6)) - np.exp(density.logcdf(x - 1e-6))) / 2e-6
     np.testing.assert_allclose(np.exp(density.logpdf(x)), slope, rtol=1e-6)
     assert (density.logpdf(np.array([-1.0, 0, 10, 11])) == -np.inf).all()
+
+
+def test_a_policy_can_build_on_another_s_answer():
+    class Exploring:
+        def distribution(self, batch):
+            return [0.5 * np.asarray(probs) + 0.25 for probs in MIXED.distribution(batch)]
+
+    np.testing.assert_allclose(probs_of_one(Exploring()), [[0.6, 0.6], [0.55, 0.3], [0.7, 0.35]])
+
+
+def test_a_clipped_gaussian_on_a_log_of_uniform_actions_is_unreliable():
+    box = spaces.Box(-1, 1, (1,))
+    log = ope.collect(Sampler(box, length=1), ope.UniformPolicy(box), 500, seed=0)
+    target = SimpleNamespace(distribution=lambda batch: [stats.norm(0, 1)])
+    for estimate in ope.evaluate(log, target, estimators=["IS", "PDWIS"]).estimates.values():
+        assert estimate.verdict == "unreliable"
+        assert any("32%" in reason and "bounds" in reason for reason in estimate.reasons)
+
+
+def test_masses_on_the_bounds_are_weighted_by_masses():
+    def gaussian(mean, std):
+        return SimpleNamespace(distribution=lambda batch: [stats.norm(mean, std)])
+
+    env = arrange("sync-SAME_STEP", lambda: Sampler(spaces.Box(-1, 1, (1,)), length=1), 200)
+    log = ope.collect(env, gaussian(0, 1.5), 4000, seed=0)
+    estimate = ope.evaluate(log, gaussian(0.8, 0.7), estimators=["IS"])["IS"]
+    truth = stats.norm(0.8, 0.7).expect(lambda x: np.clip(x, -1, 1))
+    assert estimate.value == pytest.approx(truth, abs=4 * estimate.stderr)
+    assert estimate.stderr < 0.02
+    assert estimate.verdict == "ok"
 
 
 def test_the_deterministic_version_of_a_factored_policy_is_one():

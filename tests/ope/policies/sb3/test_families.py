@@ -2,6 +2,8 @@ import random
 import subprocess
 import sys
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -50,6 +52,9 @@ def test_a_zip_gives_ratios_of_one_on_its_model_s_log(name, space, options, desc
     assert loaded.description == description
     assert loaded.has_memory == (name == "RecurrentPPO")
     np.testing.assert_allclose(score(loaded, log, run=7), log.behavior.factors, atol=2e-4)
+    result = ope.evaluate(log, loaded, estimators=["IS"])
+    assert result.policy == description
+    assert result["IS"].value == pytest.approx(log.rewards.sum() / 20, rel=1e-4)
     np.testing.assert_equal(generators(), before)
 
 
@@ -76,7 +81,7 @@ def test_a_model_s_outputs_are_positions():
 @pytest.mark.parametrize("space", [FOUR, PAIR, BITS])
 def test_masked_probabilities_are_the_model_s_own(space):
     model, rng = build("MaskablePPO", Sampler(space)), np.random.default_rng(0)
-    masks = rng.random((50, {4: 4, 5: 5}[spaces.flatdim(space)] * (1 + (space is BITS)))) < 0.5
+    masks = rng.random((50, spaces.flatdim(space) * (2 if space is BITS else 1))) < 0.5
     choice = choose(model, space, obs=OBS, masks=masks)
     actions = choice.sample(rng, 50)
     # Where a factor has no allowed action, float32 loses the library's own normalization.
@@ -268,6 +273,44 @@ def test_spaces_that_do_not_fit_are_both_shown():
         ope.collect(Sampler(FOUR), model, 1)
     with pytest.raises(ope.InputError, match=r"\(3,\).*\(2,\)"):
         ope.collect(Countdown(), model, 1)
+
+
+def test_a_log_whose_spaces_do_not_fit_shows_both():
+    model = build("PPO", Sampler())
+    for env, message in (
+        (Sampler(FOUR), r"Discrete\(4\).*MultiDiscrete\(\[2 3\]\)"),
+        (Countdown(), r"\(2,\).*\(3,\)"),
+    ):
+        log = ope.collect(env, ope.UniformPolicy(env.action_space), 2, seed=0)
+        with pytest.raises(ope.InputError, match=message):
+            ope.evaluate(log, model, estimators=["IS"])
+
+
+@pytest.mark.parametrize(("high", "noted"), [(3, False), (100, True)])
+def test_observations_on_another_scale_are_noted(high, noted):
+    log = ope.collect(Sampler(PAIR, spaces.Box(-1, high, (3,))), ope.UniformPolicy(PAIR), 2, seed=0)
+    result = ope.evaluate(log, build("PPO", Sampler()), estimators=["IS"])
+    assert any("bounds differ" in note for note in result.notes) == noted
+
+
+def test_a_network_with_a_distribution_of_its_own_is_followed():
+    class Cooled(ActorCriticPolicy):
+        def _get_action_dist_from_latent(self, latent):
+            return self.action_dist.proba_distribution(3 * self.action_net(latent))
+
+    model = build("PPO", Sampler(), Cooled)
+    log = ope.collect(Sampler(), model, 10, seed=0)
+    expected = own_log_probs(model, log.obs, log.actions)
+    np.testing.assert_allclose(log.behavior.total(), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["PPO", "RecurrentPPO"])
+def test_threads_can_share_a_policy(name):
+    policy = ope.SB3Policy(build(name, Sampler(BOX), shake=0.2))
+    logs = [ope.collect(Sampler(BOX, length=9), policy, 8, seed=seed) for seed in range(4)]
+    with ThreadPoolExecutor(4) as pool:
+        for log, scores in zip(logs, pool.map(partial(score, policy, run=2), logs), strict=True):
+            np.testing.assert_allclose(scores, log.behavior.factors, atol=1e-4)
 
 
 def test_a_model_that_diverged_is_refused():

@@ -1,5 +1,6 @@
 from copy import deepcopy
 
+import cloudpickle
 import numpy as np
 import pytest
 from gymnasium import spaces
@@ -69,6 +70,8 @@ class Seeded(Sampler):
         (IMAGE, [stack]),
         (PLANES, [stack]),
         (IMAGE, [VecNormalize]),
+        (IMAGE, [stack, VecNormalize]),
+        (spaces.Dict(screen=spaces.Box(0, 255, (36, 40, 1), np.uint8), at=VECTOR), [stack]),
     ],
 )
 def test_raw_logs_get_the_probabilities_of_training(space, wrappers, tmp_path):
@@ -91,6 +94,10 @@ def test_raw_logs_get_the_probabilities_of_training(space, wrappers, tmp_path):
         ope.collect(raw, loaded, 4, seed=0).behavior.factors,
     ):
         np.testing.assert_allclose(factors.sum(axis=1), expected, atol=1e-4)
+    # A worker process is sent the policy without the model's environment.
+    for policy in (loaded, cloudpickle.loads(cloudpickle.dumps(ope.SB3Policy(model)))):
+        value = ope.evaluate(log, policy, estimators=["IS"])["IS"].value
+        assert value == pytest.approx(log.rewards.sum() / 4, rel=1e-3)
 
 
 def test_a_convolutional_network_on_a_dict_with_an_image(tmp_path):
@@ -116,6 +123,12 @@ def test_a_model_loaded_onto_a_bare_environment_is_refused(tmp_path):
     path = saved(build("PPO", wrapped(VECTOR, [VecNormalize])).learn(16), tmp_path)
     with pytest.raises(ope.InputError, match="trained under VecNormalize"):
         ope.SB3Policy(PPO.load(path, wrapped(VECTOR, [])))
+
+
+def test_a_model_loaded_onto_new_statistics_is_refused(tmp_path):
+    path = saved(build("PPO", wrapped(VECTOR, [VecNormalize])).learn(16), tmp_path)
+    with pytest.raises(ope.InputError, match="seen no observation"):
+        ope.SB3Policy(PPO.load(path, wrapped(VECTOR, [VecNormalize])))
 
 
 @pytest.mark.parametrize(("space", "unsure"), [(VECTOR, True), (spaces.Discrete(3), False)])

@@ -9,7 +9,8 @@ import pandas as pd
 from gymnasium import spaces
 
 from ope.logs.arrays import LogArrays, show_all
-from ope.logs.formats.parquet import save_parquet
+from ope.logs.formats.minari import write_minari
+from ope.logs.formats.saving import save_log
 from ope.logs.table.actions import LabelOrders
 from ope.logs.table.names import ColumnMap
 from ope.logs.table.read import open_frame, read_rows
@@ -38,8 +39,21 @@ class Episodes(LogArrays):
         return to_frame(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a Parquet file. An existing one is replaced only once the new one is whole."""
-        save_parquet(self, path)
+        """Write Parquet. An existing file is replaced only once the new one is whole.
+
+        A name ending in `.csv`, `.tsv` or either with `.gz` gives text instead, which holds the
+        table but not the spaces, the structure or the order of labels.
+        """
+        save_log(self, path)
+
+    def to_minari(self, dataset_id: str, **metadata: Any) -> Any:
+        """Write a dataset to Minari's local folder, and return the `MinariDataset`.
+
+        Args:
+            dataset_id: a new id, such as "clinic/doses-v0".
+            metadata: passed to `minari.create_dataset_from_buffers`: `author`, `data_format`, ...
+        """
+        return write_minari(self, dataset_id, **metadata)
 
     def __getitem__(self, selection: Any) -> Self:
         """Select episodes by a position, a slice, a list of positions or a boolean mask."""

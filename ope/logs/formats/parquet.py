@@ -1,33 +1,35 @@
 """Parquet: the format that `save` writes, and any other file or folder of the log table."""
 
 import json
-import os
 import re
-import secrets
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ope.errors import InputError
 from ope.logs.arrays import LogArrays, show_all
+from ope.logs.formats.content import whole
 from ope.logs.limits import MAX_COLUMNS, check_bytes, check_count
 from ope.logs.table.cells import Cells
-from ope.logs.table.header import Header
+from ope.logs.table.header import Header, resolve_header
 from ope.logs.table.metadata import KEY, Metadata
 from ope.logs.table.names import ColumnMap
-from ope.logs.table.read import header_of
+from ope.logs.table.read import check_rows
 from ope.logs.table.write import plan_table, table_columns
 from ope.spaces import leaves
 
 MAGIC = b"PAR1"
+SUFFIXES = (".parquet", ".parq", ".pq")
 # A row group ends with the first episode to pass either size.
 ROW_GROUP_ROWS = 2**19
 ROW_GROUP_BYTES = 2**26
@@ -47,31 +49,56 @@ class Part:
 
     def read(self, columns: list[str], row_groups: list[int] | None = None) -> pa.Table:
         """Some of the table's columns, from the whole file or from some row groups."""
+        groups = range(self.footer.num_row_groups) if row_groups is None else row_groups
+        with self._file() as file:
+            table = file.read_row_groups(groups, self._sources(columns))
+            return self._complete(table).select(columns)
+
+    def first_row(self, column: str) -> pa.Table:
+        with self._file() as file:
+            batch = next(file.iter_batches(1, columns=self._sources([column])))
+            return self._complete(pa.Table.from_batches([batch]))
+
+    def size(self, columns: list[str]) -> int:
+        """About how many bytes these columns take in memory, from the footer."""
+        widths = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4}
+        return sum(
+            max(
+                chunk.total_uncompressed_size, chunk.num_values * widths.get(chunk.physical_type, 8)
+            )
+            for _, chunk in self._chunks(columns)
+        )
+
+    def text_size(self, columns: list[str]) -> int:
+        """The bytes of repeated text, which the footer counts only once."""
+        total = 0
+        for group, chunk in self._chunks(columns):
+            if chunk.physical_type == "BYTE_ARRAY" and chunk.has_dictionary_page:
+                with self._file(read_dictionary=[chunk.path_in_schema]) as file:
+                    arrays = file.read_row_group(group, [chunk.path_in_schema]).column(0).chunks
+                total += sum(map(_text_size, arrays))
+        return total
+
+    def _chunks(self, columns: list[str]) -> Iterator[tuple[int, pq.ColumnChunkMetaData]]:
+        names = {self.sources.get(column) for column in columns}
+        for i in range(self.footer.num_row_groups):
+            group = self.footer.row_group(i)
+            for chunk in map(group.column, range(group.num_columns)):
+                if chunk.path_in_schema in names or chunk.path_in_schema.split(".")[0] in names:
+                    yield i, chunk
+
+    def _sources(self, columns: list[str]) -> list[str]:
         if lacking := [c for c in columns if c not in self.sources and c not in self.constants]:
             raise InputError(
                 f"{self.path} lacks {show_all(lacking)}, which the folder's other files have."
             )
-        names = list(dict.fromkeys(self.sources[c] for c in columns if c in self.sources))
-        groups = range(self.footer.num_row_groups) if row_groups is None else row_groups
-        with _readable(self.path), pq.ParquetFile(self.path, metadata=self.footer) as file:
-            return self._complete(file.read_row_groups(groups, names)).select(columns)
+        return list(dict.fromkeys(self.sources[c] for c in columns if c in self.sources))
 
-    def first_row(self) -> pa.Table:
-        with _readable(self.path), pq.ParquetFile(self.path, metadata=self.footer) as file:
-            batches = [batch for batch in [next(file.iter_batches(1), None)] if batch is not None]
-            return self._complete(pa.Table.from_batches(batches, file.schema_arrow))
-
-    def size(self, columns: list[str]) -> int:
-        """About how many bytes these columns take in memory, from the footer."""
-        names = {self.sources.get(column) for column in columns}
-        total = 0
-        for group in map(self.footer.row_group, range(self.footer.num_row_groups)):
-            for chunk in map(group.column, range(group.num_columns)):
-                path = chunk.path_in_schema
-                if path in names or path.split(".")[0] in names:
-                    width = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4}.get(chunk.physical_type, 8)
-                    total += max(chunk.total_uncompressed_size, chunk.num_values * width)
-        return total
+    @contextmanager
+    def _file(self, **options: Any) -> Iterator[pq.ParquetFile]:
+        options |= {"metadata": self.footer, "page_checksum_verification": True}
+        with whole(self.path, "Parquet file"), pq.ParquetFile(self.path, **options) as file:
+            yield file
 
     def _complete(self, table: pa.Table) -> pa.Table:
         table = _flatten(table)
@@ -90,7 +117,7 @@ def open_parts(path: Path) -> list[Part]:
         inner = file.relative_to(path).parts
         if not file.is_file() or any(name.startswith((".", "_")) for name in inner):
             continue
-        if file.suffix.lower() in (".parquet", ".parq", ".pq") or is_parquet(file):
+        if file.suffix.lower() in SUFFIXES or is_parquet(file):
             pairs = [name.split("=", 1) for name in inner[:-1] if "=" in name]
             parts.append(_open(file, {key: unquote(value) for key, value in pairs}))
     if not parts:
@@ -109,17 +136,20 @@ def parquet_header(parts: list[Part], columns: ColumnMap | None) -> Header:
     if len(parts) > 1 and stored.factors:  # each file knows only whether its own actions clipped
         kinds = zip(*(Metadata.from_json(part.stored).kinds for part in parts), strict=True)
         stored = replace(stored, kinds=tuple(min(seen) for seen in kinds))
-    first = parts[0].first_row()
-    names = list(
-        dict.fromkeys(c for part in parts for c in part.sources if c not in first.schema.names)
-    )
-    return header_of(first.column_names + names, Cells(to_series(first)), columns, stored)
+    names = list(dict.fromkeys(c for part in parts for c in (*part.sources, *part.constants)))
+    check_rows(names, parts[0].footer.num_rows)
+
+    def width(column: str) -> int:
+        return Cells(to_series(parts[0].first_row(column))).width(column)
+
+    return resolve_header(names, columns, stored, width)
 
 
 def open_parquet(path: Path, columns: ColumnMap | None) -> tuple[Header, Cells]:
     parts = open_parts(path)
     header = parquet_header(parts, columns)
-    check_bytes(sum(part.size(header.columns) for part in parts))
+    check_bytes(size := sum(part.size(header.columns) for part in parts))
+    check_bytes(size + sum(part.text_size(header.columns) for part in parts))
     tables = [part.read(header.columns) for part in parts]
     try:
         table = pa.concat_tables(tables, promote_options="permissive")
@@ -148,20 +178,15 @@ def to_series(table: pa.Table) -> dict[str, pd.Series]:
             columns[name] = pd.Series(column.to_numpy(), copy=False)
         else:
             columns[name] = column.to_pandas()
+        # Arrow merges the orders of several files' labels by guessing.
+        if getattr(column.type, "ordered", False) and not all(
+            chunk.dictionary.equals(column.chunk(0).dictionary) for chunk in column.chunks
+        ):
+            columns[name] = columns[name].cat.as_unordered()
     return columns
 
 
-def save_parquet(log: LogArrays, path: str | os.PathLike[str]) -> None:
-    target = Path(path).expanduser()
-    if {".csv", ".tsv", ".xlsx", ".json", ".jsonl"} & {s.lower() for s in target.suffixes[-2:]}:
-        raise InputError(
-            f"save writes Parquet, but {target} is named as another format. End the name with "
-            ".parquet, or export to_frame() with pandas."
-        )
-    if target.is_dir() or not target.parent.is_dir():
-        raise InputError(f"Cannot write {target}. Name a file in a folder that exists.")
-    if not len(log):
-        raise InputError("The log has no episodes, so there is nothing to save.")
+def write_parquet(log: LogArrays, file: IO[bytes]) -> None:
     log, plan = plan_table(log)
     if log.ids is not None and log.ids.dtype == object:
         log = replace(log, ids=_storable(log.ids))
@@ -169,12 +194,9 @@ def save_parquet(log: LogArrays, path: str | os.PathLike[str]) -> None:
     metadata = {KEY: json.dumps(stored), _PANDAS_KEY: json.dumps({KEY: stored})}
     tables = (pa.table(table_columns(block, plan), metadata=metadata) for block in _blocks(log))
     table = next(tables)
-    with (
-        _replacing(target) as file,
-        pq.ParquetWriter(
-            file, table.schema, compression="zstd", write_page_checksum=True
-        ) as writer,
-    ):
+    with pq.ParquetWriter(
+        file, table.schema, compression="zstd", write_page_checksum=True
+    ) as writer:
         while table is not None:
             writer.write_table(table, row_group_size=len(table))
             table = next(tables, None)
@@ -206,25 +228,8 @@ def _storable(ids: Any) -> Any:
     return np.array(texts if len(set(texts)) == len(ids) else [repr(one) for one in ids], object)
 
 
-@contextmanager
-def _replacing(target: Path) -> Iterator[Any]:
-    """A new file that takes the target's place only once it is whole and on disk."""
-    target = target.resolve()  # write through a link
-    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
-    try:
-        with draft.open("xb") as file:
-            if target.exists():
-                draft.chmod(target.stat().st_mode)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
 def _open(path: Path, constants: dict[str, str]) -> Part:
-    with _readable(path):
+    with whole(path, "Parquet file"):
         footer = pq.read_metadata(path)
         check_count(footer.num_columns, MAX_COLUMNS, "columns")
         schema = footer.schema.to_arrow_schema()
@@ -234,21 +239,18 @@ def _open(path: Path, constants: dict[str, str]) -> Part:
         else:
             stored = dict(json.loads(metadata.get(_PANDAS_KEY, "{}"))).get(KEY)
         Metadata.from_json(stored)  # a newer version is refused before anything else
-        sources = {name: field.name for field in schema for name in _flat_names(field)}
-        return Part(path, footer, constants, sources, stored)
+        pairs = [(name, field.name) for field in schema for name in _flat_names(field)]
+    if twice := [name for name, count in Counter(name for name, _ in pairs).items() if count > 1]:
+        raise InputError(f"{path} has several columns named {show_all(twice)}. Keep one.")
+    return Part(path, footer, constants, dict(pairs), stored)
 
 
-@contextmanager
-def _readable(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except (pa.ArrowException, OSError, ValueError, TypeError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not a whole Parquet file: it was cut short or damaged. Copy or save it "
-            f"again. ({' '.join(str(error).split())[:200]!r})"
-        ) from error
+def _text_size(array: pa.Array) -> int:
+    if pa.types.is_dictionary(array.type):
+        return int(pc.sum(pc.binary_length(array.dictionary).take(array.indices)).as_py() or 0)
+    if pa.types.is_struct(array.type):
+        return sum(map(_text_size, array.flatten()))
+    return _text_size(array.values) if pa.types.is_nested(array.type) else 0
 
 
 def _flat_names(field: pa.Field) -> list[str]:

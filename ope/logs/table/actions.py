@@ -1,5 +1,6 @@
 """Read the logged actions, and fit them to an action space."""
 
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -17,6 +18,8 @@ from ope.spaces import ActionLayout, Array
 
 # A factor's labels in the order of the policy's actions; or a state column's, by its name.
 LabelOrders: TypeAlias = Mapping[str, Sequence[Any]]
+# More labels than this are ids from a program, in which letter case may be meant.
+_MAX_TYPED_LABELS = 100
 
 
 def label_columns(header: Header, labels: LabelOrders | None) -> dict[str, tuple[str, ...]]:
@@ -74,10 +77,10 @@ def read_actions(
 
 def encode(cells: Cells, column: str, names: tuple[str, ...]) -> Array:
     """(S,) each cell's place among the names, in any letter case or notation of a number."""
-    codes, seen = pd.factorize(cells.labels(column))
-    places = {name.strip().casefold(): i for i, name in enumerate(names)}
-    places |= {name.strip(): i for i, name in enumerate(names)}
-    found = np.array([places.get(text, places.get(text.casefold(), -1)) for text in seen])[codes]
+    codes, seen = cells.coded(column)
+    places = {_gist(name): i for i, name in enumerate(names)}
+    places |= {notation.tidy(name): i for i, name in enumerate(names)}
+    found = np.array([places.get(text, places.get(_gist(text), -1)) for text in seen])[codes]
     if found.min() < 0:
         numbers = cells.numbers(column)
         for i, number in enumerate(pd.to_numeric(pd.Series(names), errors="coerce")):
@@ -97,9 +100,7 @@ def _read_factor(
         names = tuple(map(str, series.cat.categories))
         if stored and names == stored.names and not series.cat.ordered:
             given = stored
-        elif series.cat.ordered and not (
-            stored and stored.ordered and set(names) < {*stored.names}
-        ):
+        elif series.cat.ordered and not (stored and set(names) < set(stored.names)):
             given = Labels(names, True)
         if given:
             cells.require(column, series.notna().to_numpy(), remedy)
@@ -121,8 +122,27 @@ def _read_factor(
         )
         cells.require(column, finite, remedy)
     cells.require(column, notation.matches(texts, "."), remedy)
-    codes, seen = pd.factorize(cells.labels(column), sort=True)
-    return np.asarray(codes, np.int64), Labels(tuple(seen), False)
+    return _find_labels(cells, column)
+
+
+def _find_labels(cells: Cells, column: str) -> tuple[Array, Labels]:
+    """The labels that a column shows, in no meaningful order."""
+    codes, names = cells.coded(column)
+    listed = f"list them all as {labels_option(column)}."
+    missing = np.array([name.lower() in notation.MISSING for name in names])
+    cells.require(column, ~missing[codes], f"Every row needs an action. If it is a label, {listed}")
+    if len(names) <= _MAX_TYPED_LABELS:
+        usual: dict[str, int] = {}
+        for i in np.argsort(-np.bincount(codes), kind="stable"):
+            if (other := usual.setdefault(_gist(names[i]), i)) != i:
+                remedy = f"Other rows have {show(names[other])}. Spell both alike, or {listed}"
+                raise cells.error(column, (codes == i).argmax(), remedy)
+    return codes, Labels(tuple(names), False)
+
+
+def _gist(label: str) -> str:
+    """A label without the differences that are probably slips."""
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).removesuffix(".")
 
 
 def labels_option(key: str, names: Sequence[str] = ()) -> str:
@@ -142,8 +162,13 @@ def fit_actions(
     labels: Mapping[str, Labels],
     space: spaces.Space[Any],
     refuse: Callable[[int, int, str], InputError],
+    *,
+    exact: bool = False,
 ) -> tuple[list[Array], tuple[Kind, ...]]:
-    """Each factor's (S,) values in the space, and its kind. `refuse` takes a factor and a row."""
+    """Each factor's (S,) values in the space, and its kind.
+
+    `refuse` takes a factor and a row. `exact` values were stored with the space, and never rounded.
+    """
     if not isinstance(space, spaces.Space):
         raise InputError(
             f"action_space is {space!r}. Give one such as gymnasium.spaces.Discrete(5)."
@@ -168,7 +193,7 @@ def fit_actions(
                     f"actions, also any that was never taken: {labels_option(factors[d])}."
                 )
             values = values + low
-        if not layout.discrete:
+        if not (layout.discrete or exact):
             values = _snap(values, low, high, space.dtype)
         least, most = values.min(), values.max()
         if least < low or most > high or (layout.discrete and not _is_whole(values)):

@@ -19,7 +19,6 @@ from ope.spaces import Array
 
 _TRUE = ("true", "t", "yes", "y", "x", "wahr", "vrai", "verdadero")
 _FALSE = ("false", "f", "no", "n", "", "falsch", "faux", "falso")
-_DECIMAL_OPTION = "decimal='.' or decimal=',' (--decimal)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +74,11 @@ class Cells:
         if series.dtype == object and pd.api.types.infer_dtype(series) != "string":
             # A number among texts is already one, whatever the texts' decimal mark.
             typed = np.array([isinstance(v, int | float | np.number) for v in series], bool)
-            if typed.all():
-                return np.asarray(pd.to_numeric(series))
+            if typed.all() and (values := np.array(series.tolist())).dtype != object:
+                return values
             if typed.any():
                 values = np.empty(len(series))
-                values[typed] = series[typed].to_numpy(np.float64)
+                values[typed] = [float(v) if abs(v) < 1e308 else np.nan for v in series[typed]]
                 values[~typed] = self.take([column], np.flatnonzero(~typed)).numbers(column)
                 return values
         texts = self.texts(column)
@@ -89,7 +88,10 @@ class Cells:
         try:
             return notation.parse_numbers(texts, self.decimal, lambda: self._usual)
         except notation.Ambiguous as unclear:
-            remedy = f"The table does not settle its decimal mark. Pass {_DECIMAL_OPTION}."
+            remedy = (
+                "The table does not settle its decimal mark. Load it with decimal='.' or "
+                "decimal=',' (--decimal), or convert the column to numbers."
+            )
             raise self.error(column, unclear.row, remedy) from None
 
     def finite(self, column: str) -> Array:
@@ -117,14 +119,22 @@ class Cells:
             return notation.parse_dates(self.texts(column), self.dayfirst)
         except notation.Ambiguous as unclear:
             remedy = (
-                "The table does not settle whether the day or the month is first. Pass "
-                "dayfirst=True or dayfirst=False (--dayfirst or --no-dayfirst)."
+                "The table does not settle whether the day or the month is first. Load it with "
+                "dayfirst=True or dayfirst=False (--dayfirst, --no-dayfirst), or write 2024-01-31."
             )
             raise self.error(column, unclear.row, remedy) from None
 
-    def labels(self, column: str) -> Array:
-        """(S,) str objects, with '' for missing values."""
-        return np.asarray(pc.fill_null(self.texts(column), "").to_numpy(zero_copy_only=False))
+    def coded(self, column: str) -> tuple[Array, list[str]]:
+        """(S,) each cell's place among the column's distinct texts, and those, sorted."""
+        encoded = pc.dictionary_encode(pc.fill_null(self.texts(column), ""))
+        seen = np.array([notation.tidy(text) for text in encoded.dictionary.to_pylist()], object)
+        codes, distinct = pd.factorize(seen, sort=True)
+        return np.asarray(codes, np.int64)[encoded.indices.to_numpy()], list(distinct)
+
+    def width(self, column: str) -> int:
+        """The number of entries in the column's first cell."""
+        first = self.take([column], np.arange(1))
+        return max(first.values(column).size, 1) if first.has_lists(column) else 1
 
     def has_lists(self, column: str) -> bool:
         series = self.columns[column]
@@ -142,13 +152,24 @@ class Cells:
         numbers = self.numbers(column)
         if self.columns[column].dtype.kind in "biuf" or not np.isnan(numbers).any():
             return numbers
-        blank = notation.is_blank(self.texts(column))
-        return numbers if (np.isnan(numbers) == blank).all() else self.labels(column)
+        missing = np.isnan(numbers)
+        words = missing & ~notation.is_blank(self.texts(column))
+        if not words.any() and not missing.all():
+            return numbers
+        if np.count_nonzero(~missing) > np.count_nonzero(words):
+            remedy = "Most rows hold numbers. Correct it, or list all its values in labels."
+            raise self.error(column, words.argmax(), remedy)
+        codes, distinct = self.coded(column)
+        if all(text.lower() in notation.MISSING for text in distinct):
+            return numbers
+        return np.asarray(np.array(distinct, object)[codes])
 
     def array(self, spread: Spread) -> Array | tuple[Array, ...]:
         """(S, ...) from a spread of columns, or a tuple if they do not make one array."""
         parts = [
-            self._verbatim(column) if spread.dtype == "str" else self.values(column)
+            np.array(self.columns[column].tolist(), object)
+            if spread.dtype == "str"
+            else self.values(column)
             for column in spread.columns
         ]
         if len(parts) > 1 and len({(p.ndim, p.dtype == object) for p in parts} | {(1, False)}) > 1:
@@ -164,10 +185,6 @@ class Cells:
             cast = values.astype(spread.dtype)
         # The cells may have been edited since their dtype was stored.
         return cast if np.array_equal(cast, values, equal_nan=True) else values
-
-    def _verbatim(self, column: str) -> Array:
-        values = self.columns[column].tolist()
-        return np.array(values, object)
 
     def _lists(self, column: str) -> Array:
         series = self.columns[column]
@@ -190,20 +207,28 @@ class Cells:
             raise self.error(column, row, remedy) from None
         if values.dtype.kind in "biuf":
             return values
-        entries = Cells({column: pd.Series(values.ravel(), dtype=object)}, decimal=".")
+        entries = Cells(
+            {column: pd.Series(values.ravel(), dtype=object)},
+            lambda i: self.place(i // values[0].size),
+            decimal=".",
+        )
         return entries.values(column).reshape(values.shape) if values.size else values
 
     @cached_property
     def _usual(self) -> str | None:
         """The decimal mark that the table's other cells prove, or else its format's."""
-        marks: set[str] = set()
-        for name, series in self.columns.items():
-            if pd.api.types.is_string_dtype(series.dtype):
-                head = Cells({name: series.iloc[:10_000]})
-                marks |= notation.decimal_marks(pc.unique(head.texts(name)))
-        if len(marks) == 1:
-            return marks.pop()
-        return None if marks else self.usual_decimal
+        heads = [series.iloc[:10_000] for series in self.columns.values()]
+        written = {
+            cell
+            for head in heads
+            if pd.api.types.is_string_dtype(head.dtype)
+            for cell in head.tolist()
+            if isinstance(cell, str)
+        }
+        texts = pa.array([text.strip() for text in written], pa.string())
+        if marks := notation.decimal_marks(texts):
+            return marks.pop() if len(marks) == 1 else None
+        return None if notation.has_comma(texts) else self.usual_decimal
 
 
 def _split(text: str) -> list[str] | None:

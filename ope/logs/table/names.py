@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 from ope.errors import InputError, suggest
 from ope.logs.arrays import show, show_all
+from ope.logs.table.notation import tidy
 
 # Our name to the table's; to several, for `obs` and the like; or to None, to leave it out.
 ColumnMap: TypeAlias = Mapping[str, str | Sequence[str] | None]
@@ -47,12 +48,12 @@ class Name(NamedTuple):
 
 def fold(text: str) -> str:
     """A name without the differences that people do not mean."""
-    return re.sub(r"[\s_-]+", "_", _trim(text).casefold())
+    return re.sub(r"[\s_-]+", "_", tidy(text).casefold())
 
 
 def parse(column: str, *, exact: bool = False) -> Name | None:
     """Our name for a column, if it has one. `exact` keeps the spaces at its end."""
-    match = _NAME.fullmatch(column if exact else _trim(column))
+    match = _NAME.fullmatch(column if exact else tidy(column))
     if not match:
         return None
     written, rest = match[1], match[2] or ""
@@ -141,7 +142,3 @@ def _several(name: Name, columns: list[str]) -> dict[Name, str]:
 
 def _has_action(names: Iterable[Name]) -> bool:
     return any(name.stem == "action" for name in names)
-
-
-def _trim(text: str) -> str:
-    return text.replace("\ufeff", "").replace("\u200b", "").strip()

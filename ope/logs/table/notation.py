@@ -1,9 +1,9 @@
 """Numbers and dates as people write them."""
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,9 @@ import pyarrow.compute as pc
 from ope.spaces import Array
 
 # Ways to write that there is no value. "none" is absent: it is a common label.
-BLANKS = ("", "na", "n/a", "nan", "null", "<na>", "#n/a", "-", "?", ".", r"\n")
+MISSING = ("", "na", "n/a", "nan", "null", "<na>", "#n/a", r"\n")
+# Among numbers, these say the same.
+BLANKS = (*MISSING, "none", "-", "?", ".")
 
 _PLAIN = r"^[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|(?i:inf|infinity))$"
 _DAY_OR_MONTH_FIRST = re.compile(r"(\d{1,2})[./-](\d{1,2})[./-](\d{4}|\d{2})(?!\d)")
@@ -24,6 +26,11 @@ class Ambiguous(Exception):
 
     def __init__(self, row: int) -> None:
         self.row = row
+
+
+def tidy(text: str) -> str:
+    """Text without what cannot be seen: padding, and the two ways of storing an accent."""
+    return unicodedata.normalize("NFC", text.strip("\0\ufeff\u200b").strip())
 
 
 def matches(texts: pa.Array, pattern: str) -> Array:
@@ -79,8 +86,7 @@ def parse_numbers(texts: pa.Array, decimal: str | None, usual: Callable[[], str 
     digits = pc.replace_substring(pc.replace_substring(bare, _other(decimal), ""), decimal, ".")
     percent = matches(distinct, r"%\)?$")
     # An exponent is exact, where dividing by 100 would round a second time.
-    scaled = pc.binary_join_element_wise(digits, pa.scalar("e-2", digits.type), _empty(digits))
-    digits = pc.if_else(percent, scaled, digits)
+    digits = pc.if_else(percent, pc.replace_substring_regex(digits, "(.)$", r"\1e-2"), digits)
     valid &= matches(digits, _PLAIN)
     digits = pc.if_else(valid, digits, pa.scalar("nan", digits.type))
     whole = matches(digits, r"^-?\d{1,18}$").all()
@@ -128,6 +134,11 @@ def _to_datetime(texts: list[str], form: str) -> Array:
     return np.asarray(dates.dt.tz_localize(None).to_numpy())
 
 
+def has_comma(texts: pa.Array) -> bool:
+    """Whether some number is written with one."""
+    return bool(matches(_bare(texts), r"^-?\d+,\d+$").any())
+
+
 def _bare(texts: pa.Array) -> pa.Array:
     """Without currency signs, percent signs and spaces between thousands, and with plain signs."""
     for pattern, replacement in (
@@ -149,7 +160,3 @@ def _number(decimal: str) -> str:
 
 def _other(decimal: str) -> str:
     return "," if decimal == "." else "."
-
-
-def _empty(like: pa.Array) -> Any:
-    return pa.scalar("", like.type)

@@ -61,7 +61,9 @@ def find_order(header: Header, cells: Cells, notes: list[str]) -> Order:
     return order
 
 
-def read_endings(header: Header, cells: Cells, order: Order) -> tuple[Array | None, Array | None]:
+def read_endings(
+    header: Header, cells: Cells, order: Order, notes: list[str]
+) -> tuple[Array | None, Array | None]:
     """(N,) `terminated` and `truncated`."""
     flags = {}
     for name, column in (("terminated", header.terminated), ("truncated", header.truncated)):
@@ -82,10 +84,16 @@ def read_endings(header: Header, cells: Cells, order: Order) -> tuple[Array | No
         return None, None
     none = np.zeros(len(order.starts), bool)
     terminated, truncated = flags.get("terminated", none), flags.get("truncated", none)
-    if "truncated" not in flags:
+    if "truncated" not in flags:  # the longest episodes may have met a time limit
         at_limit = ~terminated & (order.lengths == order.lengths.max())
-        if (at_limit | terminated).all() or terminated.any():
+        if at_limit.all() or terminated.any():
             truncated = at_limit
+        if at_limit.any() and terminated.any():
+            notes.append(
+                f"{order.episode(order.starts[at_limit.argmax()])} never ended. It counts as "
+                f"stopped by a time limit, as does any other of {order.lengths.max():,} steps, the "
+                "longest. If rows are missing, add them or remove the episode."
+            )
     ended = terminated | truncated
     if ended.any() and not ended.all():
         n = int(ended.argmin())

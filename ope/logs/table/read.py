@@ -10,6 +10,7 @@ from gymnasium import spaces
 
 from ope.errors import InputError
 from ope.logs.arrays import Group, Kind, LogProbs, show, show_all
+from ope.logs.limits import MAX_COLUMNS, check_count
 from ope.logs.table.actions import (
     LabelOrders,
     encode,
@@ -35,14 +36,13 @@ def header_of(
     names: list[str], first_rows: Cells, columns: ColumnMap | None, stored: Metadata
 ) -> Header:
     """Resolve a table's header. Its first row tells how many entries a list of actions has."""
-    if names and not len(first_rows):
-        raise InputError(f"The table has the columns {show_all(names)}, but no rows.")
+    check_rows(names, len(first_rows))
+    return resolve_header(names, columns, stored, first_rows.width)
 
-    def width(column: str) -> int:
-        first = first_rows.take([column], np.arange(1))
-        return max(first.values(column).size, 1) if first.has_lists(column) else 1
 
-    return resolve_header(names, columns, stored, width)
+def check_rows(names: list[str], n_rows: int) -> None:
+    if not n_rows:
+        raise InputError(f"The table has no rows. Its columns are {show_all(names) or 'none'}.")
 
 
 def open_frame(frame: pd.DataFrame, columns: ColumnMap | None) -> tuple[Header, Cells]:
@@ -52,13 +52,14 @@ def open_frame(frame: pd.DataFrame, columns: ColumnMap | None) -> tuple[Header, 
             "ope.load."
         )
     stored = Metadata.from_json(frame.attrs.get(KEY))
+    check_count(frame.shape[1], MAX_COLUMNS, "columns")
     index = frame.index
     frame = pd.DataFrame(frame, copy=False)
     frame.attrs = {}  # pandas would copy them for every column
     named = [(str(name), series) for name, series in frame.items()]
     levels = [name for name in index.names if name is not None and name not in frame.columns]
     named += [(str(name), pd.Series(index.get_level_values(name))) for name in levels]
-    named = [pair for name, series in named for pair in spread_records(name, series)]
+    named = [pair for name, series in named for pair in _spread_records(name, series)]
 
     def place(row: int) -> str:
         label = show(index[row])
@@ -69,7 +70,7 @@ def open_frame(frame: pd.DataFrame, columns: ColumnMap | None) -> tuple[Header, 
     return header, replace(cells, columns={name: cells.columns[name] for name in header.columns})
 
 
-def spread_records(name: str, series: pd.Series) -> list[tuple[str, pd.Series]]:
+def _spread_records(name: str, series: pd.Series) -> list[tuple[str, pd.Series]]:
     """A column of dicts as a column for each key: `obs` gives `obs_position` and so on."""
     if series.dtype != object or not len(series):
         return [(name, series)]
@@ -80,7 +81,7 @@ def spread_records(name: str, series: pd.Series) -> list[tuple[str, pd.Series]]:
     return [
         pair
         for key in dict.fromkeys(key for record in records for key in record)
-        for pair in spread_records(
+        for pair in _spread_records(
             f"{name}_{key}", pd.Series([record.get(key) for record in records], dtype=object)
         )
     ]
@@ -105,7 +106,7 @@ def read_rows(
         fields[now], fields[then] = _states(
             getattr(header, now), getattr(header, then), cells, order, orders, notes
         )
-    fields["terminated"], fields["truncated"] = read_endings(header, cells, order)
+    fields["terminated"], fields["truncated"] = read_endings(header, cells, order, notes)
     if header.masks is not None:
         fields |= _masks(header.masks, cells, order, fields["action_space"])
     named_here = stored.obs is None and stored.observation_space is None
@@ -145,8 +146,9 @@ def _actions(
         pairs = zip(guess_kinds(columns), stored.kinds or guess_kinds(columns), strict=True)
         kinds = tuple(guess if kept == "discrete" else kept for guess, kept in pairs)
     else:
-        columns, kinds = fit_actions(columns, header.factors, labels, space, refuse)
-        if stored.action_space is not None:
+        exact = stored.action_space is not None
+        columns, kinds = fit_actions(columns, header.factors, labels, space, refuse, exact=exact)
+        if exact:
             kinds = stored.kinds
         else:
             notes += notes_on_space(header.factors, kinds)

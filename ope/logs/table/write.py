@@ -1,7 +1,7 @@
 """From a log to a table's columns."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -47,27 +47,33 @@ def plan_table(log: LogArrays) -> tuple[LogArrays, Plan]:
     if log.ids is not None and not pd.Index(log.ids, tupleize_cols=False).is_unique:
         log = replace(log, ids=None)  # a selection that repeats episodes
     views = log.abstractions and dict(zip(log.factors, log.abstractions, strict=True))
-    roles = {"behavior": log.behavior, "target": log.target}
-    metadata = Metadata(
-        factors=log.factors,
-        kinds=log.kinds,
+    metadata = replace(
+        describe(log),
         action_space=log.action_space,
         observation_space=log.observation_space,
-        structure=log.structure,
-        labels=log.labels,
         obs=_spreads(log.obs, "obs"),
         abstractions=views and tuple(_spreads(views, "abstraction").values()),
-        obs_columns=log.obs_columns,
-        notes=log.notes,
-        products=tuple(role for role, probs in roles.items() if probs and probs.joint is None),
     )
     logarithms = frozenset(
         (role, group)
-        for role, probs in roles.items()
+        for role, probs in _roles(log)
         for group, values in _by_group(probs, log).items()
         if np.abs(values).max(initial=0, where=np.isfinite(values)) > _MAX_EXPONENT
     )
     return log, Plan(metadata, logarithms)
+
+
+def describe(log: LogArrays) -> Metadata:
+    """The metadata that does not depend on how spaces and states are stored."""
+    return Metadata(
+        factors=log.factors,
+        kinds=log.kinds,
+        structure=log.structure,
+        labels=log.labels,
+        obs_columns=log.obs_columns,
+        notes=log.notes,
+        products=tuple(role for role, probs in _roles(log) if probs and probs.joint is None),
+    )
 
 
 def table_columns(log: LogArrays, plan: Plan) -> dict[str, Any]:
@@ -82,16 +88,7 @@ def table_columns(log: LogArrays, plan: Plan) -> dict[str, Any]:
         for spread, values in _pairs(spreads, now):
             columns |= _spread_out(spread.columns, values)
     columns |= _actions(log)
-
-    columns["reward"] = log.rewards
-    for group, values in (_each_factor(log.sub_rewards) | log.group_rewards).items():
-        columns[_name("reward", group, log)] = values
-    for role, probs in (("behavior", log.behavior), ("target", log.target)):
-        for group, values in _by_group(probs, log).items():
-            if (role, group) in plan.logarithms:
-                columns[_name(f"{role}_logprob", group, log)] = values
-            else:
-                columns[_name(f"{role}_prob", group, log)] = _probabilities(values)
+    columns |= number_columns(log, lambda role, group: (role, group) in plan.logarithms)
     columns |= _masks(log)
 
     ends = log.starts + log.lengths - 1
@@ -106,6 +103,23 @@ def table_columns(log: LogArrays, plan: Plan) -> dict[str, Any]:
             columns[name] = np.zeros(log.n_steps, bool)
             columns[name][ends] = flags
     return columns
+
+
+def number_columns(log: LogArrays, as_logarithm: Callable[[str, Group], bool]) -> dict[str, Array]:
+    """(S,) the rewards and the probabilities."""
+    rewards = {(): log.rewards} | _each_factor(log.sub_rewards) | log.group_rewards
+    columns = {_name("reward", group, log): values for group, values in rewards.items()}
+    for role, probs in _roles(log):
+        for group, values in _by_group(probs, log).items():
+            if as_logarithm(role, group):
+                columns[_name(f"{role}_logprob", group, log)] = values
+            else:
+                columns[_name(f"{role}_prob", group, log)] = _probabilities(values)
+    return columns
+
+
+def _roles(log: LogArrays) -> list[tuple[str, LogProbs | None]]:
+    return [("behavior", log.behavior), ("target", log.target)]
 
 
 def _steps(log: LogArrays) -> Array:
@@ -153,9 +167,11 @@ def _masks(log: LogArrays) -> dict[str, Any]:
     if log.masks is None:
         return {}
     if not log.mask_sizes:
-        return {"mask": _lists(log.masks)}
+        return {"mask": list_column(log.masks)}
     parts = np.split(log.masks, np.cumsum(log.mask_sizes)[:-1], axis=1)
-    return {f"mask_{name}": _lists(part) for name, part in zip(log.factors, parts, strict=True)}
+    return {
+        f"mask_{name}": list_column(part) for name, part in zip(log.factors, parts, strict=True)
+    }
 
 
 def _spreads(tree: Tree, stem: str) -> Tree:
@@ -187,7 +203,7 @@ def _pairs(spreads: Tree, tree: Tree) -> Iterable[tuple[Spread, Array]]:
 def _spread_out(names: tuple[str, ...], values: Array) -> dict[str, Any]:
     flat = values.reshape(len(values), math.prod(values.shape[1:]))
     if flat.shape[1] != len(names):
-        return {names[0]: _lists(flat)}
+        return {names[0]: list_column(flat)}
     return {name: flat[:, i] for i, name in enumerate(names)}
 
 
@@ -196,12 +212,13 @@ def _next_columns(spread: Spread, values: Array, last: Array, ends: Array) -> di
     if math.prod(values.shape[1:]) != len(names):  # too wide to store twice: last rows only
         positions = np.full(len(values), -1)
         positions[ends] = np.arange(len(ends))
-        return {names[0]: _lists(last).take(pa.array(positions, mask=positions < 0))}
+        return {names[0]: list_column(last).take(pa.array(positions, mask=positions < 0))}
     following = np.roll(values, -1, axis=0).astype(np.result_type(values, last), copy=False)
     following[ends] = last
     return _spread_out(names, following)
 
 
-def _lists(values: Array) -> pa.Array:
+def list_column(values: Array) -> pa.Array:
+    """(S, ...) as one flat list for each row."""
     offsets = np.arange(len(values) + 1) * math.prod(values.shape[1:])
     return pa.LargeListArray.from_arrays(offsets, pa.array(values.ravel()))

@@ -1,0 +1,59 @@
+"""Write a log to a file, without ever leaving half of one."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+from ope.errors import InputError
+from ope.logs.arrays import LogArrays
+from ope.logs.formats.delimited import write_delimited
+from ope.logs.formats.parquet import write_parquet
+
+_SEPARATORS = {".csv": ",", ".tsv": "\t"}
+_NOT_WRITTEN = (".xlsx", ".xls", ".json", ".jsonl", ".pkl", ".zip", ".bz2", ".xz", ".zst")
+
+
+def save_log(log: LogArrays, path: str | os.PathLike[str]) -> None:
+    target = Path(path).expanduser()
+    name = target.name.lower()
+    suffix = Path(name.removesuffix(".gz")).suffix
+    if suffix in _NOT_WRITTEN:
+        raise InputError(
+            f"Cannot write {target}: end the name with .parquet, .csv or .csv.gz. For another "
+            "format, export to_frame() with pandas."
+        )
+    if target.is_dir() or not target.parent.is_dir():
+        raise InputError(f"Cannot write {target}. Name a file in a folder that exists.")
+    if target.exists() and not target.is_file():
+        raise InputError(f"Cannot write {target}, which is a device or a pipe. Name a file.")
+    if not len(log):
+        raise InputError("The log has no episodes, so there is nothing to save.")
+    with replacing(target) as file:
+        if suffix in _SEPARATORS:
+            write_delimited(log, file, _SEPARATORS[suffix], compressed=name.endswith(".gz"))
+        else:
+            write_parquet(log, file)
+
+
+@contextmanager
+def replacing(target: Path) -> Iterator[IO[bytes]]:
+    """A new file that takes the target's place only once it is whole and on disk."""
+    real = target.resolve()  # write through a link
+    draft = real.with_name(f".{real.name[:50]}.{secrets.token_hex(4)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            if real.exists():
+                draft.chmod(real.stat().st_mode)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(real)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, str(target)) from error  # not the draft's name
+    finally:
+        draft.unlink(missing_ok=True)

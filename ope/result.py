@@ -1,8 +1,10 @@
 """What `evaluate` returns."""
 
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from html import escape
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -10,6 +12,9 @@ from ope.errors import suggest
 from ope.report.summary import Summary
 from ope.report.text import result_text
 from ope.trust.verdicts import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -45,6 +50,23 @@ class Result(Summary):
         }
         columns = ["value", "stderr", "low", "high", "ess", "verdict", "reasons"]
         return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("estimator")
+
+    def plot(self, kind: str = "intervals") -> "Figure":
+        """One of the report's plots, as a matplotlib figure.
+
+        Args:
+            kind: "answer" (the recommended estimate beside the logged return), "intervals" (every
+                estimator's), "by_factor", "ess" (over time) or "structure".
+        """
+        from ope.report.plots import plot
+
+        return plot(self, kind)
+
+    def save_report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page. It holds no row of the log."""
+        from ope.report.page import save_page
+
+        save_page(self, path)
 
     def __repr__(self) -> str:
         return result_text(self)

@@ -1,5 +1,6 @@
 """What a result holds, for the text, the plots and the page to show."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -29,6 +30,7 @@ class Summary:
     n_episodes: int
     n_steps: int
     logged_value: float  # the logging policy's own mean return
+    logged_stderr: float = math.nan  # its standard error
 
     _profiles: dict[str, list[Profile]] = field(default_factory=dict)
     _unsupported: dict[str, float] = field(default_factory=dict)
@@ -55,7 +57,7 @@ class Summary:
             for scope, profiles in self._profiles.items()
             for p in profiles
         ]  # fmt: skip
-        return pd.concat(frames, ignore_index=True)
+        return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 
     @property
     def _any_unsupported(self) -> float:

@@ -1,0 +1,147 @@
+"""`ope collect`, `ope evaluate` and `ope check`."""
+
+import shlex
+from contextlib import closing
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ope import evaluation
+from ope.cli import values
+from ope.cli.flags import flag, switch
+from ope.cli.output import json_text, working
+from ope.cli.policies import UNIFORM, Policies
+from ope.cli.reading import Reading
+from ope.errors import InputError
+from ope.logs.collect import MAX_EPISODE_STEPS, make_vector
+from ope.logs.collect import collect as collect_episodes
+from ope.logs.files import load
+from ope.methods.catalog import checked_names
+from ope.options import check_gamma, check_interval
+from ope.report.text import check_text, printable
+
+Log = Annotated[
+    Path, typer.Argument(metavar="LOG", help="A log file, or a folder of Parquet files.")
+]
+Json = Annotated[bool, switch("--json", "Print one JSON object in place of text.")]
+Structure = Annotated[
+    Path | None,
+    flag("FILE", "A JSON file of each column's parents, in place of the log's own structure."),
+]
+
+
+def collect(
+    *,
+    env: Annotated[
+        str,
+        typer.Argument(metavar="ENV", help="A Gymnasium id, as in factored_envs:FactoredChain-v0."),
+    ],
+    episodes: Annotated[int, typer.Option(metavar="N", min=1, help="How many episodes to log.")],
+    out: Annotated[Path, flag("FILE", "The Parquet file to write.")],
+    env_kwargs: Annotated[
+        list[str] | None,
+        flag("NAME=VALUE", "An argument of the environment, as in horizon=20. Repeat for more."),
+    ] = None,
+    seed: Annotated[
+        int | None, typer.Option(metavar="N", min=0, help="Seeds the environment and the policy.")
+    ] = None,
+    max_steps: Annotated[
+        int, flag("N", "An episode that runs longer is an error.")
+    ] = MAX_EPISODE_STEPS,
+    json: Json = False,
+    policies: Policies,
+) -> None:
+    """Run a policy in an environment, and save its episodes. The default policy is uniform."""
+    values.check_output("--out", out, policies.files)
+    policies = policies.at_most_one("collect", default=UNIFORM)
+    texts = values.pairs("--env-kwargs", env_kwargs, "horizon=20")
+    with working("Collecting", episodes) as progress:
+        with closing(_make(env, episodes, texts)) as envs:
+            [policy] = policies.load(envs.single_action_space).values()
+            log = collect_episodes(
+                envs, policy, episodes, seed=seed, max_steps=max_steps, progress=progress
+            )
+        log.save(out)
+    saved = {"out": str(out), "n_episodes": len(log), "n_steps": log.n_steps}
+    text = printable(f"Saved {len(log):,} episodes, {log.n_steps:,} steps, to {out}.")
+    print(json_text(saved | {"factors": log.factors}) if json else text)
+
+
+def evaluate(
+    *,
+    context: typer.Context,
+    log: Log,
+    gamma: Annotated[float, flag("G", "The discount, from 0 to 1.")] = 1.0,
+    estimator: Annotated[
+        list[str] | None,
+        flag("NAME", "An estimator, such as DecPDWIS. Repeat for more. By default, all that suit."),
+    ] = None,
+    groups: Annotated[
+        list[str] | None,
+        flag("A,B", "Factors that the Dec estimators keep together. Repeat for more groups."),
+    ] = None,
+    structure: Structure = None,
+    confidence: Annotated[float, flag("LEVEL", "The level of the intervals.")] = 0.95,
+    interval: Annotated[str, flag("t|bootstrap", "How intervals are made.")] = "t",
+    seed: Annotated[int, flag("N", "For rollouts, folds and the bootstrap.")] = 0,
+    report: Annotated[Path | None, flag("FILE", "Also write a self-contained HTML page.")] = None,
+    json: Json = False,
+    policies: Policies,
+    reading: Reading,
+) -> None:
+    """Estimate what a policy is worth from a log, and say how far to trust the answer.
+
+    Several --policy are ranked and compared. With none, the log's target_prob columns are used.
+    """
+    # Mistakes in the flags are reported before a large log is read.
+    names = [name for text in estimator or () for name in values.items(text)]
+    check_gamma(gamma)
+    check_interval(confidence, interval)
+    inputs = [log, *policies.files, *([structure] if structure else [])]
+    values.check_output("--report", report, inputs)
+    options: dict[str, Any] = {"gamma": gamma, "confidence": confidence, "interval": interval}
+    options |= {"estimators": checked_names(names) if estimator else None, "seed": seed}
+    options["structure"] = values.structure(structure)
+
+    with working("Reading"):
+        episodes = load(log, **reading.keywords())
+        targets = policies.load(episodes.action_space)
+    options["groups"] = values.groups(groups, episodes.factors)
+    with working("Evaluating"):
+        answer = evaluation.evaluate(episodes, *targets.values(), **options)
+    print(json_text(answer) if json else answer)
+    if report:
+        from ope.report.page import save_page  # loads matplotlib
+
+        save_page(answer, report, command=shlex.join(["ope", *context.obj]), files=inputs)
+
+
+def check(
+    *,
+    log: Log,
+    structure: Structure = None,
+    json: Json = False,
+    policies: Policies,
+    reading: Reading,
+) -> None:
+    """Test whether a log and a policy can be decomposed by factor, and find the valid groups."""
+    policies = policies.at_most_one("check")
+    declared = values.structure(structure)
+    with working("Checking"):
+        episodes = load(log, **reading.keywords())
+        targets = policies.load(episodes.action_space)
+        answer = evaluation.check(episodes, *targets.values(), structure=declared)
+    print(json_text(answer) if json else check_text(answer))
+
+
+def _make(env_id: str, n_episodes: int, texts: dict[str, str]) -> Any:
+    kwargs = {name: values.literal(text) for name, text in texts.items()}
+    try:
+        return make_vector(env_id, n_episodes, **kwargs)
+    except ValueError as error:
+        if isinstance(error, InputError) and not isinstance(error.__cause__, TypeError):
+            raise
+        # The id is known, so this is the environment's own word on its arguments.
+        why = str(error.__cause__ or error).partition(" was raised from")[0].rstrip(".")
+        raise InputError(f"Cannot make {env_id!r}: {why}. Check --env-kwargs.") from error

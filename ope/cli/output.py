@@ -1,0 +1,56 @@
+"""What a command prints: its answer on standard output, and all else on standard error."""
+
+import json
+import math
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
+
+from ope.report.summary import Summary
+
+
+def json_text(answer: Any) -> str:
+    return json.dumps(_plain(answer), indent=2, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    """Dataclasses as their public fields, tables as rows, and non-finite numbers as null."""
+    if is_dataclass(value):
+        public = {f.name: getattr(value, f.name) for f in fields(value) if f.name[0] != "_"}
+        if isinstance(value, Summary):
+            public["recommended"] = value.recommended.name
+        return _plain(public)
+    if isinstance(value, pd.DataFrame):
+        return _plain(value.reset_index(drop=not any(value.index.names)).to_dict("records"))
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@contextmanager
+def working(title: str, total: int | None = None) -> Iterator[Callable[..., None]]:
+    """Show a bar on a terminal. Yields a function of the work done and, if new, the total."""
+    bar = Progress(
+        title,
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        disable=not sys.stderr.isatty(),
+    )
+    task = bar.add_task(title, total=total)
+    # An environment or a model may print, which must not end up inside the JSON.
+    with bar, redirect_stdout(sys.stderr):
+        yield lambda done, total=None: bar.update(task, completed=done, total=total)

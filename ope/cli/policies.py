@@ -1,0 +1,137 @@
+"""The flags that name policies, and say which version of each is meant."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from gymnasium import spaces
+
+from ope.cli import values
+from ope.cli.flags import flag, switch
+from ope.errors import InputError, suggest
+from ope.policies.deterministic import deterministic
+from ope.policies.protocol import Policy
+from ope.policies.sb3 import SB3Policy
+from ope.policies.simple import UniformPolicy
+
+UNIFORM = "uniform"
+_PANEL = "The policy"
+
+# The keywords of SB3Policy, and how each flag's text is read. SB3Policy checks the values.
+_MODEL_OPTIONS: dict[str, Callable[[str], Any]] = {
+    "epsilon": values.literal,
+    "noise": values.literal,
+    "vec_normalize": lambda text: False if text.lower() == "false" else text,
+    "n_stack": values.literal,
+}
+
+
+@dataclass(frozen=True)
+class Policies:
+    policy: Annotated[
+        list[str] | None,
+        flag(
+            "ZIP|uniform",
+            "A Stable-Baselines3 zip, or 'uniform'. Loading a zip runs code in it: use only files "
+            "that you trust.",
+            _PANEL,
+        ),
+    ] = None
+    deterministic: Annotated[
+        bool, switch("--deterministic", "Always take the most probable action.", _PANEL)
+    ] = False
+    epsilon: Annotated[
+        list[str] | None, flag("P", "Make a DQN act at random with this probability.", _PANEL)
+    ] = None
+    noise: Annotated[
+        list[str] | None,
+        flag(
+            "STD[,STD]",
+            "Take a continuous model's deterministic action, plus Gaussian noise.",
+            _PANEL,
+        ),
+    ] = None
+    vec_normalize: Annotated[
+        list[str] | None,
+        flag(
+            "FILE|false",
+            "The VecNormalize statistics that the model was trained under. Loading them runs "
+            "code too.",
+            _PANEL,
+        ),
+    ] = None
+    n_stack: Annotated[
+        list[str] | None,
+        flag("N", "The frames of the VecFrameStack that the model was trained under.", _PANEL),
+    ] = None
+
+    @property
+    def names(self) -> list[str]:
+        return self.policy or []
+
+    @property
+    def files(self) -> list[Path]:
+        zips = [_zip_path(name) for name in self.names if name != UNIFORM]
+        return zips + [Path(name) for name in self.vec_normalize or () if Path(name).is_file()]
+
+    def at_most_one(self, command: str, default: str | None = None) -> Self:
+        if len(self.names) > 1:
+            raise InputError(f"ope {command} takes one --policy, not {len(self.names)}.")
+        return replace(self, policy=[default]) if default and not self.names else self
+
+    def load(self, action_space: spaces.Space[Any] | None) -> dict[str, Policy]:
+        """Each policy by its name. One that is given again, with other options, is numbered."""
+        if self.deterministic and not self.names:
+            raise InputError("--deterministic needs a --policy to apply to.")
+        options = iter(self._model_options())
+        loaded: dict[str, Policy] = {}
+        for i, name in enumerate(self.names):
+            policy = _uniform(action_space) if name == UNIFORM else _model(name, next(options))
+            if self.names.count(name) > 1:
+                name = f"{name} ({self.names[: i + 1].count(name)})"
+            loaded[name] = deterministic(policy) if self.deterministic else policy
+        return loaded
+
+    def _model_options(self) -> list[dict[str, Any]]:
+        """For each zip, the keywords of SB3Policy."""
+        options: list[dict[str, Any]] = [{} for name in self.names if name != UNIFORM]
+        for keyword, read in _MODEL_OPTIONS.items():
+            if not (texts := getattr(self, keyword)):
+                continue
+            name = "--" + keyword.replace("_", "-")
+            if not options:
+                raise InputError(f"{name} is for a model, but no --policy is a zip. Leave it out.")
+            if len(texts) not in (1, len(options)):
+                raise InputError(
+                    f"{name} is given {len(texts)} times. Give it once for all zips, or once for "
+                    f"each of the {len(options)}, with 'none' where it does not apply."
+                )
+            for own, text in zip(options, texts * len(options), strict=False):
+                own[keyword] = None if text.lower() == "none" else read(text)
+        return options
+
+
+def _uniform(action_space: spaces.Space[Any] | None) -> Policy:
+    if action_space is None:
+        raise InputError(
+            "--policy uniform needs the number of actions, which this log does not store. Give it "
+            "with --actions, as in --actions 34, or --actions 5,5 for two factors."
+        )
+    return UniformPolicy(action_space)
+
+
+def _model(name: str, options: dict[str, Any]) -> Policy:
+    path = _zip_path(name)
+    if not path.is_file():
+        hint = suggest(name, [UNIFORM, *map(str, path.parent.glob("*.zip"))])
+        raise InputError(
+            f"There is no file {name}.{hint} --policy takes a Stable-Baselines3 zip, or 'uniform'."
+        )
+    return SB3Policy(path, **options)
+
+
+def _zip_path(name: str) -> Path:
+    """`model.save("ppo")` writes ppo.zip, and either name will do."""
+    path = Path(name).expanduser()
+    return path if path.is_file() or path.suffix == ".zip" else Path(f"{path}.zip")

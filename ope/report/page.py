@@ -1,0 +1,98 @@
+"""A result as one self-contained HTML page."""
+
+import hashlib
+import math
+import os
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from importlib.metadata import PackageNotFoundError, version
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from ope.errors import InputError
+from ope.logs.formats.parquet import _replacing
+from ope.report import plots, words
+from ope.report.canvas import NARROW, WIDE, inline_svg
+from ope.report.colors import color_of
+from ope.report.summary import Summary
+from ope.report.text import printable
+
+# A larger file is named without its checksum, which would take longer than the estimate did.
+MAX_HASHED_BYTES = 2**30
+_LIBRARIES = ("factored-ope", "numpy", "scipy", "scikit-learn")
+
+
+def save_page(
+    result: Summary,
+    path: str | os.PathLike[str],
+    *,
+    command: str | None = None,
+    files: Sequence[Path] = (),
+) -> None:
+    """`command` and `files` are the command line and its inputs, if the result came from one."""
+    target = Path(path).expanduser()
+    if target.is_dir() or not target.parent.is_dir():
+        raise InputError(f"Cannot write {target}. Name a file in a folder that exists.")
+    page = (
+        _environment()
+        .get_template("result.html.jinja")
+        .render(
+            result=result,
+            command=command,
+            files={str(file): _fingerprint(file) for file in files},
+            versions=_versions(),
+        )
+    )
+    with _replacing(target) as file:
+        file.write(page.encode())
+
+
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("ope.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    serial = count()
+
+    def drawn(draw: Callable[[float], Figure]) -> list[Markup]:
+        """Wide and narrow. Matplotlib has escaped the text in them."""
+        return [Markup(inline_svg(partial(draw, w), str(next(serial)))) for w in (WIDE, NARROW)]
+
+    helpers: dict[str, Any] = {
+        "plot": lambda result, kind: drawn(partial(plots.plot, result, kind)),
+        "words": words,
+        "color_of": color_of,
+        "isfinite": math.isfinite,
+    }
+    environment.globals.update(helpers)
+    environment.filters["thousands"] = "{:,.0f}".format
+    environment.filters["python"] = repr
+    return environment
+
+
+def _fingerprint(path: Path) -> str:
+    if not path.is_file():
+        return "a folder"
+    size = path.stat().st_size
+    if size > MAX_HASHED_BYTES:
+        return f"{size:,} bytes"
+    with path.open("rb") as file:
+        return f"{size:,} bytes, SHA-256 {hashlib.file_digest(file, 'sha256').hexdigest()}"
+
+
+def _versions() -> list[str]:
+    found = []
+    for name in _LIBRARIES:
+        with suppress(PackageNotFoundError):  # a checkout that is run in place
+            found.append(f"{name} {version(name)}")
+    return found

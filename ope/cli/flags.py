@@ -20,7 +20,8 @@ def switch(name: str, text: str, panel: str | None = None, **more: Any) -> Any:
 
 def spread(command: Callable[..., None]) -> Callable[..., None]:
     """Show Typer each dataclass among a command's parameters as one flag per field."""
-    sets, parameters = {}, []
+    sets = {}
+    parameters: list[inspect.Parameter] = []
     for name, parameter in inspect.signature(command).parameters.items():
         if is_dataclass(kind := parameter.annotation) and isinstance(kind, type):
             fields = inspect.signature(kind).parameters

@@ -17,6 +17,7 @@ _MARKS: dict[str, dict[str, Any]] = {
     "caution": {"marker": "o", "linestyle": (0, (3, 1.4)), "linewidth": 1.7, "mfc": "white"},
     "unreliable": {"marker": "x", "linestyle": (0, (1, 1.4)), "linewidth": 1.4, "mew": 1.7},
 }
+_WORDS: dict[str, Any] = {"textcoords": "offset points", "fontsize": 8.5, "va": "center"}
 
 
 class Row(NamedTuple):
@@ -43,7 +44,10 @@ def draw_rows(
     axes = new_axes(width, len(rows) * (0.25 if detailed else 0.46) + (0.95 if detailed else 0.6))
     left, right = _whole(rows) if chosen is None else _window(rows, rows[chosen])
     for y, row in enumerate(rows):
-        _draw_row(axes, y, row, left, right, numbered=not detailed)
+        _draw_row(axes, y, row, left, right)
+        if not detailed and np.isfinite(row.value):
+            text = number(row.value, rows[0].interval)
+            axes.annotate(text, (row.value, y), (0, 11), ha="center", weight="bold", **_WORDS)
     limit = 16 if width <= NARROW else 30
     axes.set_yticks(range(len(rows)), [short(row.name, limit) for row in rows])
     axes.set(xlim=(left, right), ylim=(len(rows) - 0.4, -0.7), xlabel=label)
@@ -65,28 +69,25 @@ def draw_rows(
     return axes
 
 
-def _draw_row(axes: Axes, y: int, row: Row, left: float, right: float, numbered: bool) -> None:
-    words: dict[str, Any] = {"textcoords": "offset points", "fontsize": 8.5, "va": "center"}
+def _draw_row(axes: Axes, y: int, row: Row, left: float, right: float) -> None:
     if np.isnan(row.value):
-        axes.annotate("no estimate", (left, y), (4, 0), color=MUTED, **words)
+        axes.annotate("no estimate", (left, y), (4, 0), color=MUTED, **_WORDS)
         return
     marks, (low, high) = _MARKS[row.verdict], row.interval
-    axes.plot(np.clip([low, high], left, right), [y, y], color=row.color, **marks | {"marker": ""})
+    axes.plot(np.clip([low, high], left, right), [y, y], color=row.color, markevery=[], **marks)
     for edge, arrow, beyond in (
         (left, "<", np.fmin(low, row.value) < left),
         (right, ">", np.fmax(high, row.value) > right),
     ):
         if beyond:
             axes.plot(edge, y, arrow, color=row.color, markersize=5, clip_on=False)
-    text = number(row.value, row.interval)
     if left <= row.value <= right:
         axes.plot(row.value, y, color=row.color, markersize=6, zorder=3, **marks)
-        if numbered:
-            axes.annotate(text, (row.value, y), (0, 11), ha="center", fontweight="bold", **words)
     else:
         edge, inward, side = (left, 7, "left") if row.value < left else (right, -7, "right")
+        text = number(row.value, row.interval)
         backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-        axes.annotate(text, (edge, y), (inward, 0), ha=side, color=MUTED, bbox=backing, **words)
+        axes.annotate(text, (edge, y), (inward, 0), ha=side, color=MUTED, bbox=backing, **_WORDS)
 
 
 def _whole(rows: Sequence[Row]) -> tuple[float, float]:

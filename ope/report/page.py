@@ -22,6 +22,7 @@ from ope.report.canvas import NARROW, WIDE, inline_svg
 from ope.report.colors import color_of
 from ope.report.summary import Summary
 from ope.report.text import printable
+from ope.trust.weights import ESS_CAUTION
 
 # A larger file is named without its checksum, which would take longer than the estimate did.
 MAX_HASHED_BYTES = 2**30
@@ -73,6 +74,7 @@ def _environment() -> jinja2.Environment:
         "words": words,
         "color_of": color_of,
         "isfinite": math.isfinite,
+        "few_episodes": ESS_CAUTION,
     }
     environment.globals.update(helpers)
     environment.filters["thousands"] = "{:,.0f}".format

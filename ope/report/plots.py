@@ -1,6 +1,7 @@
 """The plots of a result, as matplotlib figures of a given width."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import cycle
 from typing import cast
 
@@ -16,7 +17,7 @@ from ope.report.canvas import GRID, INK, MUTED, NARROW, STYLE, WIDE, new_axes, s
 from ope.report.colors import color_of
 from ope.report.intervals import Row, draw_rows
 from ope.report.summary import Summary
-from ope.report.words import logged_interval, number
+from ope.report.words import logged_interval, part
 from ope.trust.weights import ESS_CAUTION, ESS_UNRELIABLE
 
 MAX_BARS = 16
@@ -24,8 +25,8 @@ MAX_BARS = 16
 MAX_NUMBERED = 16
 # Each scope's line: its label, and the estimator that lends its color.
 _SCOPES = {
-    "standard": ("all factors together", "PDIS"),
-    "Dec": ("factor by factor (Dec)", "DecPDWIS"),
+    "standard": ("all together", "PDIS"),
+    "Dec": ("by factor (Dec)", "DecPDWIS"),
     "Graph": ("by structure (Graph)", "GraphPDIS"),
 }
 
@@ -48,7 +49,7 @@ def by_factor(result: Summary, width: float) -> Axes:
     best = result.recommended
     parts = list(best.by_factor.items())
     if len(parts) > MAX_BARS:
-        parts.sort(key=lambda part: -abs(part[1]))
+        parts.sort(key=lambda pair: -abs(pair[1]))
         rest = parts[MAX_BARS - 1 :]
         parts[MAX_BARS - 1 :] = [(f"the {len(rest)} others", sum(x for _, x in rest))]
     axes = new_axes(width, 0.44 * len(parts) + 0.6)
@@ -56,10 +57,10 @@ def by_factor(result: Summary, width: float) -> Axes:
     faint = 0.4 if best.verdict == "unreliable" else 1
     axes.barh(range(len(parts)), lengths, 0.32, color=color_of(best.name), alpha=faint)
     # Names stand above their bars, where a long one has the whole width.
-    place = {"transform": axes.get_yaxis_transform(), "va": "bottom", "in_layout": False}
+    write = partial(axes.text, transform=axes.get_yaxis_transform(), va="bottom", in_layout=False)
     for y, (name, value) in enumerate(parts):
-        axes.text(0, y - 0.2, short(name, int(width * 9)), **place)
-        axes.text(1, y - 0.2, number(value, best.interval), ha="right", weight="bold", **place)
+        write(0, y - 0.2, short(name, int(width * 9)))
+        write(1, y - 0.2, part(value, best), ha="right", weight="bold")
         axes.plot([0, 0], [y - 0.22, y + 0.22], color=INK, linewidth=0.8)
         axes.axhspan(y - 0.16, y + 0.16, color=GRID, alpha=0.5, linewidth=0, zorder=0)
     axes.set(yticks=[], ylim=(len(parts) - 0.55, -0.7), xlabel="part of the value per episode")
@@ -77,43 +78,38 @@ def ess(result: Summary, width: float) -> Axes:
     for scope, rows in weights.groupby("scope", sort=False):
         label, estimator = _SCOPES.get(str(scope), (str(scope), str(scope)))
         line = rows.groupby("step")["ess"].min().fillna(0)
-        style = {"color": color_of(estimator), "marker": "o" if last < 30 else "", "markersize": 4}
-        axes.plot(line, linestyle=next(dashes), linewidth=2, label=label, clip_on=False, **style)
-    for low, high, label, color in (
-        (0, ESS_UNRELIABLE, "too few", "#fbe6e4"),
-        (ESS_UNRELIABLE, ESS_CAUTION, "few", "#fdf3da"),
-    ):
-        axes.axhspan(low, high, color=color, linewidth=0, zorder=0)
-        place = {"transform": axes.get_yaxis_transform(), "va": "top"}
-        axes.text(0.01, 0.9 * high, label, color=MUTED, fontsize=8.5, **place)
+        color, marker = color_of(estimator), "o" if last < 30 else ""
+        axes.plot(line, ls=next(dashes), lw=2, color=color, marker=marker, ms=4, label=label)
+    axes.axhspan(ESS_UNRELIABLE, ESS_CAUTION, color="#fdefc9", lw=0, zorder=0, label="few")
+    axes.axhspan(0, ESS_UNRELIABLE, color="#fbe0dd", lw=0, zorder=0, label="too few")
     if (matters := weights.loc[weights["matters"], "step"].max()) < last:
-        axes.axvline(matters, color=MUTED, linewidth=1, label="last step that counts")
+        axes.axvspan(matters + 0.5, last + 0.5, color=GRID, alpha=0.8, lw=0, label="discounted")
 
     top = 1.6 * max(result.n_episodes, ESS_CAUTION)
     ticks = [0, *10 ** np.arange(int(np.log10(top)) + 1)]
     axes.set_yscale("symlog", linthresh=1, linscale=0.4)
     axes.set_yticks(ticks, [f"{tick:,}" for tick in ticks])
     axes.minorticks_off()
-    axes.set(ylim=(0, top), xlabel="step", ylabel="episodes that count")
+    axes.set(xlim=(-0.5, last + 0.5), ylim=(0, top), xlabel="step", ylabel="episodes that count")
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     axes.grid(axis="y")
-    axes.figure.legend(loc="outside upper left", ncols=1 if width <= NARROW else 3)
+    axes.figure.legend(loc="outside upper left", ncols=2 if width <= NARROW else 3, columnspacing=1)
     return axes
 
 
 def structure(result: Summary, width: float) -> Axes:
-    """Rows carry the names and columns their numbers, so that neither has to be tilted."""
+    """Where names are too long for the columns, they are numbered rather than tilted."""
     if (check := result.structure) is None:
         raise InputError(
             "This result has no structure to plot, as none of its estimators relied on one. "
             "Evaluate a Dec or Graph estimator, or call ope.check."
         )
     n = len(check.factors)
-    axes = new_axes(width, min(0.36 * n, width * 0.55) + 0.7)
+    axes = new_axes(width, min(0.34 * n, width * 0.7) + 0.6)
     longest = np.max(check.lags, initial=1, where=np.isfinite(check.lags)) + 1
-    shades = LinearSegmentedColormap.from_list("lags", ["#1f4f8f", "#cfe0f5"])
-    shades = shades.with_extremes(bad="#f1f3f6")
-    axes.imshow(check.lags, shades, vmin=0, vmax=longest, interpolation="none")
+    blues = LinearSegmentedColormap.from_list("lags", ["#1f4f8f", "#cfe0f5"])
+    shades = blues.with_extremes(bad="#f1f3f6")
+    axes.imshow(check.lags, shades, vmin=0, vmax=longest, interpolation="none", aspect="auto")
     if n <= MAX_NUMBERED:
         for (k, j), lag in np.ndenumerate(check.lags):
             if np.isfinite(lag):
@@ -124,8 +120,12 @@ def structure(result: Summary, width: float) -> Axes:
             lines(np.arange(n - 1) + 0.5, -0.5, n - 0.5, color="white", linewidth=2)
     shown = range(0, n, -(-n // int(width * 3.2)))
     limit = 22 if width <= NARROW else 40
-    axes.set_yticks(shown, [f"{short(check.factors[d], limit)}  {d + 1}" for d in shown])
-    axes.set_xticks(shown, [str(d + 1) for d in shown])
+    rows = columns = [short(check.factors[d], limit) for d in shown]
+    if (n + 1) * (max(map(len, rows)) + 2) > width * 11:
+        columns = [str(d + 1) for d in shown]
+        rows = [f"{name} ({column})" for name, column in zip(rows, columns, strict=True)]
+    axes.set_yticks(shown, rows)
+    axes.set_xticks(shown, columns)
     axes.set(xlim=(-0.5, n - 0.5), ylim=(n - 0.5, -0.5), xlabel="choice of", ylabel="reward of")
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)

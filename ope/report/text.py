@@ -19,7 +19,8 @@ def result_text(result: Summary) -> str:
     lines += paragraph(result.why)
     for reason in best.reasons:
         lines += paragraph(reason, "- ")
-    lines += [""] + paragraph(
+    lines.append("")
+    lines += paragraph(
         f"Target: {result.policy}, at gamma {result.gamma:g}. Log: {result.n_episodes:,} episodes, "
         f"{result.n_steps:,} steps, mean return {result.logged_value:.4g}."
     )
@@ -72,10 +73,8 @@ def table(rows: Sequence[Sequence[str]], left: Sequence[int] = (0,)) -> list[str
     """Columns that are aligned right, but for those in `left`."""
     rows = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join(x.ljust(widths[i]) if i in left else x.rjust(widths[i]) for i, x in enumerate(row)).rstrip()
-        for row in rows
-    ]  # fmt: skip
+    formats = [f"{'<' if i in left else '>'}{width}" for i, width in enumerate(widths)]
+    return ["  ".join(map(format, row, formats)).rstrip() for row in rows]
 
 
 def paragraph(text: str, lead: str = "") -> list[str]:

@@ -57,9 +57,14 @@ def level(result: Summary) -> str:
     return f"{100 * result.confidence:g}%"
 
 
+def part(x: float, estimate: Estimate) -> str:
+    """With the digits of the whole, and at least two of the largest part."""
+    largest = max(map(abs, estimate.by_factor.values()))
+    return number(x, (0, min(largest, estimate.interval[1] - estimate.interval[0])))
+
+
 def parts(estimate: Estimate) -> str:
-    named = estimate.by_factor.items()
-    return "; ".join(f"{name}: {number(x, estimate.interval)}" for name, x in named)
+    return "; ".join(f"{name}: {part(x, estimate)}" for name, x in estimate.by_factor.items())
 
 
 def grouped(result: Summary) -> bool:

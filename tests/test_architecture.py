@@ -1,0 +1,75 @@
+"""Imports flow one way, and the heavy libraries load only when they are used."""
+
+import ast
+from collections import defaultdict
+from graphlib import CycleError, TopologicalSorter
+
+import pytest
+
+from tests.programs import ROOT, python
+
+HEAVY = {"torch", "sklearn", "matplotlib"}
+
+
+def imports_of(package):
+    """Each module's imports, including those inside functions and those for types."""
+    files = {
+        ".".join(file.relative_to(package.parent).with_suffix("").parts): file
+        for file in package.rglob("*.py")
+    }
+    files = {name.removesuffix(".__init__"): file for name, file in files.items()}
+    graph = {name: set() for name in files}
+    for name, file in files.items():
+        for node in ast.walk(ast.parse(file.read_bytes())):
+            if isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{name} has a relative import"
+                inner = [f"{node.module}.{alias.name}" for alias in node.names]
+                graph[name] |= {one if one in files else node.module for one in inner}
+    return graph
+
+
+def by_folder(graph):
+    """The same graph between the package's own folders and top-level files."""
+    folders = defaultdict(set)
+    for name, imported in graph.items():
+        mine, *theirs = (".".join(one.split(".")[:2]) for one in (name, *imported))
+        folders[mine] |= set(theirs) - {mine}
+    return folders
+
+
+def cycle_in(graph):
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        return error.args[1]
+    return None
+
+
+@pytest.mark.parametrize("package", ["ope", "factored_envs"])
+def test_there_is_no_cycle_between_modules_or_folders(package):
+    graph = imports_of(ROOT / package)
+    assert cycle_in(graph) is None
+    assert cycle_in(by_folder(graph)) is None
+
+
+def test_a_cycle_through_a_function_would_be_found(tmp_path):
+    (package := tmp_path / "toy").mkdir()
+    (package / "a.py").write_text("from toy import b")
+    (package / "b.py").write_text("def f():\n    from toy.a import g")
+    assert set(cycle_in(imports_of(package))) == {"toy.a", "toy.b"}
+
+
+@pytest.mark.parametrize(("package", "other"), [("ope", "factored_envs"), ("factored_envs", "ope")])
+def test_neither_package_imports_the_other(package, other):
+    libraries = {one.split(".")[0] for one in set().union(*imports_of(ROOT / package).values())}
+    assert "numpy" in libraries
+    assert other not in libraries
+
+
+def test_importing_loads_no_heavy_library(tmp_path):
+    program = "import sys, ope, ope.cli; print(*sys.modules)"
+    loaded = set(python("-c", program, cwd=tmp_path).stdout.split())
+    assert "ope.evaluation" in loaded
+    assert not loaded & {*HEAVY, "factored_envs"}

@@ -43,7 +43,7 @@ class Block:
 
 
 def cut(lengths: Array) -> list[Block]:
-    """Blocks that cover episodes of these (N,) lengths, shortest first."""
+    """Blocks that cover episodes of these (N,) lengths, the shorter ones first."""
     longest = int(lengths.max())
     if lengths.min() == longest:
         return [
@@ -55,14 +55,22 @@ def cut(lengths: Array) -> list[Block]:
     order, starts = np.argsort(classes, kind="stable"), np.cumsum(lengths) - lengths
     blocks = []
     for members in np.split(order, np.flatnonzero(np.diff(classes[order])) + 1):
-        steps = np.arange(lengths[members].max())
-        for a, b in _runs(len(members), len(steps)):
-            episodes = members[a:b]
-            rows = (starts[episodes, None] + steps).ravel()
-            padding = np.flatnonzero(steps >= lengths[episodes, None])
-            rows[padding] = 0
-            blocks.append(Block(episodes, (len(steps), b - a), rows, padding))
+        runs = _runs(len(members), int(lengths[members].max()))
+        blocks += [_block(members[a:b], starts, lengths) for a, b in runs]
     return blocks
+
+
+def _block(episodes: Array, starts: Array, lengths: Array) -> Block:
+    first, last, own = int(episodes[0]), int(episodes[-1]), lengths[episodes]
+    shape = (int(own.max()), len(episodes))
+    if last - first == len(episodes) - 1 and own.min() == shape[0]:
+        rows = slice(starts[first], starts[last] + shape[0])
+        return Block(slice(first, last + 1), shape, rows)
+    steps = np.arange(shape[0])
+    cells = (starts[episodes, None] + steps).ravel()
+    padding = np.flatnonzero(steps >= own[:, None])
+    cells[padding] = 0
+    return Block(episodes, shape, cells, padding)
 
 
 def _runs(n_episodes: int, length: int) -> list[tuple[int, int]]:

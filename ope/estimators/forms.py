@@ -16,15 +16,15 @@ from ope.spaces import Array
 class Linearized(NamedTuple):
     parts: Array  # (P,) the value of each part of the reward
     by_wr: Array  # (T,)
-    by_w: Array  # (T,)
-    center: float = 0.0
+    by_w: Array | None  # (T,); None stands for zeros
+    center: float = 0.0  # only where `by_w` is None: dividing by the weights centers the rest
 
 
 def ordinary(sums: Sums, discounts: Array) -> Linearized:
     """Σ_t γ^t Σ_n w r / N (Precup, Sutton and Singh, 2000)."""
     by_wr = discounts * np.exp(sums.shift) / sums.n
     parts = sums.wr @ by_wr
-    return Linearized(parts, by_wr, np.zeros_like(by_wr), parts.sum() / sums.n)
+    return Linearized(parts, by_wr, None, parts.sum() / sums.n)
 
 
 def self_normalized(sums: Sums, discounts: Array) -> Linearized:

@@ -42,14 +42,21 @@ class Ratios:
 
     def of(self, group: Group) -> Array:
         """(S,) for the sub-actions of a group of factors."""
-        if len(group) == 1 or not self.independent or group in self.behavior.groups:
-            above = total(self.target.terms(group, self.factors, "target"))
-            return np.asarray(above - total(self.behavior.terms(group, self.factors, "behavior")))
+        both = (self.target, self.behavior)
+        # A group's own probability counts even where it is the product to within rounding.
+        if len(group) > 1 and any(p.joint is not None or group in p.groups for p in both):
+            return self._divide(group)
+        if any(p.factors is None for p in both):
+            return self._divide(group)
         return total([self.by_factor[d] for d in group])
+
+    def _divide(self, group: Group) -> Array:
+        above = total(self.target.terms(group, self.factors, "target"))
+        return np.asarray(above - total(self.behavior.terms(group, self.factors, "behavior")))
 
     @cached_property
     def by_factor(self) -> list[Array]:
-        return [self.of((d,)) for d in range(len(self.factors))]
+        return [self._divide((d,)) for d in range(len(self.factors))]
 
     @cached_property
     def joint(self) -> Array:

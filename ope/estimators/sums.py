@@ -27,21 +27,21 @@ class Sums:
     rr: Array  # (T,) Σ r², unweighted
 
     def __add__(self, other: "Sums") -> "Sums":
-        horizon = max(len(self.w), len(other.w))
-        a, b = self.extended(horizon), other.extended(horizon)
-        shift = np.maximum(a.shift, b.shift)
-        x, y = np.exp(a.shift - shift), np.exp(b.shift - shift)
-        w, ww, wr = x * a.w + y * b.w, x * x * a.ww + y * y * b.ww, x * a.wr + y * b.wr
-        return Sums(a.n + b.n, shift, w, ww, wr, a.rr + b.rr)
-
-    def extended(self, horizon: int) -> "Sums":
         """An episode that has ended keeps its last weight and earns 0."""
-        extra = horizon - len(self.w)
-        if not extra:
-            return self
-        shift, w, ww = (np.append(x, np.full(extra, x[-1])) for x in (self.shift, self.w, self.ww))
-        wr = np.hstack([self.wr, np.zeros((len(self.wr), extra))])
-        return Sums(self.n, shift, w, ww, wr, np.append(self.rr, np.zeros(extra)))
+        long, short = (self, other) if len(self.w) >= len(other.w) else (other, self)
+        both, after = slice(len(short.w)), slice(len(short.w), None)
+        y = np.full(len(long.w), short.shift[-1])
+        y[both] = short.shift
+        shift = np.maximum(long.shift, y)
+        x, y = np.exp(long.shift - shift), np.exp(y - shift)
+        w, ww, wr, rr = x * long.w, x * x * long.ww, x * long.wr, long.rr.copy()
+        w[both] += y[both] * short.w
+        w[after] += y[after] * short.w[-1]
+        ww[both] += y[both] ** 2 * short.ww
+        ww[after] += y[after] ** 2 * short.ww[-1]
+        wr[:, both] += y[both] * short.wr
+        rr[both] += short.rr
+        return Sums(self.n + other.n, shift, w, ww, wr, rr)
 
     @cached_property
     def ess(self) -> Array:

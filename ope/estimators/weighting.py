@@ -64,18 +64,21 @@ class Weighted:
 
         `shift` (T,) is that of the sums which the forms were given. They may cover more episodes.
         """
-        by_wr = np.array([form.by_wr for form in forms])  # (F, T)
-        by_w = np.array([form.by_w for form in forms])
-        tails = {n: _tail(by_w, shift, n) for n in {len(weighted.w) for weighted in self.blocks}}
+        lengths = {len(weighted.w) for weighted in self.blocks}
+        tails = {length: _tails(forms, shift, length) for length in lengths}
         for block, w, r, sums in self.blocks:
-            length = len(w)
-            rescale = np.exp(sums.shift - shift[:length])
-            on_wr, on_w = by_wr[:, :length] * rescale, by_w[:, :length] * rescale
-            tail, floor = tails[length]
-            on_w[:, -1] += tail * np.exp(sums.shift[-1] - floor)
-            influence = np.dot(on_wr, w * r) + np.dot(on_w, w)
-            for total, row, form in zip(out, influence, forms, strict=True):
-                total[block.episodes] += row - form.center
+            steps, wr = slice(len(w)), w * r
+            rescale = np.exp(sums.shift - shift[steps])
+            later, floor = tails[len(w)]
+            for total, form, tail in zip(out, forms, later, strict=True):
+                influence = np.dot(form.by_wr[steps] * rescale, wr)
+                if form.by_w is None:
+                    influence -= form.center
+                else:
+                    by_w = form.by_w[steps] * rescale
+                    by_w[-1] += tail * np.exp(sums.shift[-1] - floor)
+                    influence += np.dot(by_w, w)
+                total[block.episodes] += influence
 
     def largest(self, step: int, shift: float, count: int) -> Array:
         """The `count` largest weights at a step, over `exp(shift)`, in no order."""
@@ -97,12 +100,17 @@ def top(values: Array, count: int) -> Array:
 
 
 def _dot(a: Array, b: Array) -> Array:
+    """(T,) from two (T, n) arrays. BLAS is faster, but only along rows that are contiguous."""
+    if a.flags.c_contiguous and a.shape[1] > 16:
+        return np.asarray(np.vecdot(a, b))
     return np.asarray(np.einsum("tn,tn->t", a, b))
 
 
-def _tail(by_w: Array, shift: Array, length: int) -> tuple[Array | float, float]:
-    """What an ended episode's last weight is multiplied by over the later steps, and its shift."""
-    if length == len(shift):
-        return 0.0, np.inf
-    floor = shift[length:].min()
-    return by_w[:, length:] @ np.exp(floor - shift[length:]), floor
+def _tails(forms: Sequence[Linearized], shift: Array, length: int) -> tuple[list[float], float]:
+    """What each form multiplies an ended episode's last weight by over the later steps.
+
+    Also the shift of those numbers.
+    """
+    floor = shift[length:].min(initial=np.inf)
+    rescale = np.exp(floor - shift[length:])
+    return [0 if form.by_w is None else form.by_w[length:] @ rescale for form in forms], floor

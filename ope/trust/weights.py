@@ -50,13 +50,16 @@ def steps_that_matter(sums: Sums, discounts: Array) -> tuple[int, int]:
     Steps stop mattering once all the reward still to come is under half the noise so far. That is
     judged with the logged rewards, and also with equal ones, since the target's may differ.
     """
-    last, inverse_ess = 0, 1 / np.maximum(sums.ess, 1)
-    for stakes in (discounts * np.sqrt(sums.rr), discounts) if len(discounts) > 1 else ():
-        to_come = np.cumsum(stakes[::-1])[::-1]
-        noise = np.sqrt(np.cumsum(stakes**2 * inverse_ess))
-        last = max(last, int(np.count_nonzero(to_come[1:] > noise[:-1] / 2)))
     # With no discount nothing fades, however noisy the earlier steps are.
-    last = len(discounts) - 1 if discounts[-1] > 0.1 else last
+    if discounts[-1] > 0.1:
+        return len(discounts) - 1, int(sums.ess.argmin())
+    last = 0
+    for stakes in (discounts * np.sqrt(sums.rr), discounts):
+        to_come = np.cumsum(stakes[:0:-1])[::-1]  # after each step
+        # The noise only grows, so the first step's rules out most of a long horizon at once.
+        early = slice(np.count_nonzero(to_come > stakes[0] / np.sqrt(max(sums.ess[0], 1)) / 2))
+        noise = np.sqrt(np.cumsum(stakes[early] ** 2 / np.maximum(sums.ess[early], 1)))
+        last = max(last, int(np.count_nonzero(to_come[early] > noise / 2)))
     return last, int(sums.ess[: last + 1].argmin())
 
 

@@ -1,0 +1,1 @@
+"""What is fitted to a log: a factored model, value functions, and missing probabilities."""

@@ -1,0 +1,59 @@
+"""The books that are kept while the target runs in a model, however it is run."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ope.fitted.dynamics import Dynamics
+from ope.fitted.nodes import Draw
+from ope.fitted.reliance import Reliance
+from ope.spaces import Array
+from ope.structure.tables import Features
+from ope.structure.variables import Frame
+
+
+class Payout(NamedTuple):
+    """The expected reward of B visits."""
+
+    rewards: Array  # (B,)
+    seen: Array  # (B,)
+    features: list[Features]  # for each part of the reward
+
+
+def payout(dynamics: Dynamics, frame: Frame, size: int) -> Payout:
+    rewards, seen, features = np.zeros(size), np.ones(size, bool), []
+    for mean in dynamics.rewards.values():
+        found, known = mean.locate(frame, size)
+        rewards += found.dot(mean.coefficients)
+        seen &= known
+        features.append(found)
+    return Payout(rewards, seen, features)
+
+
+class Ledger:
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics = dynamics
+        self.visits = {name: np.zeros(m.regression.size) for name, m in dynamics.rewards.items()}
+        self.tallies: list[Array | float] = [0.0] * len(dynamics.nodes)
+        self.unseen = self.outliving = 0.0
+
+    def pay(self, paid: Payout, flow: Array) -> None:
+        for visits, features in zip(self.visits.values(), paid.features, strict=True):
+            visits += features.total(flow, len(visits))
+
+    def move(self, draws: Sequence[Draw], flow: Array, gain: Array) -> None:
+        for i, (node, draw) in enumerate(zip(self.dynamics.nodes, draws, strict=True)):
+            self.tallies[i] += node.tally(draw, flow, gain)
+
+    @property
+    def parts(self) -> dict[str, float]:
+        means = self.dynamics.rewards
+        return {name: float(x @ means[name].coefficients) for name, x in self.visits.items()}
+
+    def reliance(self, start_values: Array) -> Reliance:
+        means, nodes = self.dynamics.rewards, self.dynamics.nodes
+        tables = [means[name].evidence(visits) for name, visits in self.visits.items()]
+        tables += [n.evidence(np.asarray(t)) for n, t in zip(nodes, self.tallies, strict=True)]
+        unseen = self.unseen + sum(means[name].inseparable(x) for name, x in self.visits.items())
+        return Reliance.of(start_values, tables, unseen, self.outliving)

@@ -137,6 +137,7 @@ def solve(
         n_episodes=len(log),
         n_steps=log.n_steps,
         logged_value=float(problem.logged_returns.mean()),
+        logged_stderr=float(problem.logged_returns.std() / np.sqrt(len(log) - 1 or np.nan)),
         _profiles=problem.profiles,
         _unsupported=problem.support.missing,
     )

@@ -17,6 +17,7 @@ from ope.errors import InputError
 from ope.logs.collect import MAX_EPISODE_STEPS, make_vector
 from ope.logs.collect import collect as collect_episodes
 from ope.logs.files import load
+from ope.logs.formats.saving import log_target, writable
 from ope.methods.catalog import checked_names
 from ope.options import check_gamma, check_interval
 from ope.report.text import check_text, printable
@@ -38,7 +39,7 @@ def collect(
         typer.Argument(metavar="ENV", help="A Gymnasium id, as in factored_envs:FactoredChain-v0."),
     ],
     episodes: Annotated[int, typer.Option(metavar="N", min=1, help="How many episodes to log.")],
-    out: Annotated[Path, flag("FILE", "The Parquet file to write.")],
+    out: Annotated[Path, flag("FILE", "The file to write: Parquet, unless it ends in .csv.")],
     env_kwargs: Annotated[
         list[str] | None,
         flag("NAME=VALUE", "An argument of the environment, as in horizon=20. Repeat for more."),
@@ -53,7 +54,7 @@ def collect(
     policies: Policies,
 ) -> None:
     """Run a policy in an environment, and save its episodes. The default policy is uniform."""
-    values.check_output("--out", out, policies.files)
+    values.check_spares("--out", log_target(out), policies.files)  # before the work, not after
     policies = policies.at_most_one("collect", default=UNIFORM)
     texts = values.pairs("--env-kwargs", env_kwargs, "horizon=20")
     with working("Collecting", episodes) as progress:
@@ -99,7 +100,8 @@ def evaluate(
     check_gamma(gamma)
     check_interval(confidence, interval)
     inputs = [log, *policies.files, *([structure] if structure else [])]
-    values.check_output("--report", report, inputs)
+    if report:
+        values.check_spares("--report", writable(report), inputs)
     options: dict[str, Any] = {"gamma": gamma, "confidence": confidence, "interval": interval}
     options |= {"estimators": checked_names(names) if estimator else None, "seed": seed}
     options["structure"] = values.structure(structure)

@@ -39,7 +39,7 @@ class Policies:
         ),
     ] = None
     deterministic: Annotated[
-        bool, switch("--deterministic", "Always take the most probable action.", _PANEL)
+        bool, switch("--deterministic", "A model takes its most probable action.", _PANEL)
     ] = False
     epsilon: Annotated[
         list[str] | None, flag("P", "Make a DQN act at random with this probability.", _PANEL)
@@ -82,34 +82,42 @@ class Policies:
 
     def load(self, action_space: spaces.Space[Any] | None) -> dict[str, Policy]:
         """Each policy by its name. One that is given again, with other options, is numbered."""
-        if self.deterministic and not self.names:
-            raise InputError("--deterministic needs a --policy to apply to.")
         options = iter(self._model_options())
         loaded: dict[str, Policy] = {}
         for i, name in enumerate(self.names):
-            policy = _uniform(action_space) if name == UNIFORM else _model(name, next(options))
+            if name == UNIFORM:
+                policy = _uniform(action_space)
+            else:
+                policy = _model(name, next(options))
+                policy = deterministic(policy) if self.deterministic else policy
             if self.names.count(name) > 1:
                 name = f"{name} ({self.names[: i + 1].count(name)})"
-            loaded[name] = deterministic(policy) if self.deterministic else policy
+            loaded[name] = policy
         return loaded
 
     def _model_options(self) -> list[dict[str, Any]]:
         """For each zip, the keywords of SB3Policy."""
         options: list[dict[str, Any]] = [{} for name in self.names if name != UNIFORM]
+        for keyword in ("deterministic", *_MODEL_OPTIONS):
+            if getattr(self, keyword) and not options:
+                raise InputError(
+                    f"{_flag(keyword)} is for a model, but no --policy is a zip. Leave it out."
+                )
         for keyword, read in _MODEL_OPTIONS.items():
             if not (texts := getattr(self, keyword)):
                 continue
-            name = "--" + keyword.replace("_", "-")
-            if not options:
-                raise InputError(f"{name} is for a model, but no --policy is a zip. Leave it out.")
             if len(texts) not in (1, len(options)):
                 raise InputError(
-                    f"{name} is given {len(texts)} times. Give it once for all zips, or once for "
-                    f"each of the {len(options)}, with 'none' where it does not apply."
+                    f"{_flag(keyword)} is given {len(texts)} times. Give it once for all zips, or "
+                    f"once for each of the {len(options)}, with 'none' where it does not apply."
                 )
             for own, text in zip(options, texts * len(options), strict=False):
                 own[keyword] = None if text.lower() == "none" else read(text)
         return options
+
+
+def _flag(keyword: str) -> str:
+    return "--" + keyword.replace("_", "-")
 
 
 def _uniform(action_space: spaces.Space[Any] | None) -> Policy:

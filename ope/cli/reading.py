@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import Annotated, Any
 
 from ope.cli import values
-from ope.cli.flags import flag
+from ope.cli.flags import flag, switch
 
 _PANEL = "Reading the log"
 
@@ -34,6 +34,15 @@ class Reading:
             "A factor's labels in the order of the policy's actions, as in dose=low,high.",
             _PANEL,
         ),
+    ] = None
+    sheet: Annotated[str | None, flag("NAME", "The sheet of a workbook.", _PANEL)] = None
+    encoding: Annotated[
+        str | None, flag("NAME", "That of a text file which is not Unicode, as in cp1251.", _PANEL)
+    ] = None
+    decimal: Annotated[str | None, flag(".|,", "The decimal mark.", _PANEL)] = None
+    dayfirst: Annotated[
+        bool | None,
+        switch("--dayfirst/--no-dayfirst", "Whether 01/02/2024 is in February.", _PANEL),
     ] = None
 
     def keywords(self) -> dict[str, Any]:

@@ -101,11 +101,6 @@ def structure(path: Path | None) -> dict[str, list[str]] | None:
     return found
 
 
-def check_output(flag: str, path: Path | None, inputs: Sequence[Path] = ()) -> None:
-    """Refuse before the work is done, not after."""
-    if path is None:
-        return
-    if path.is_dir() or not path.parent.is_dir():
-        raise InputError(f"Cannot write {flag} {path}. Name a file in a folder that exists.")
-    if path.exists() and any(file.exists() and path.samefile(file) for file in inputs):
-        raise InputError(f"{flag} {path} would overwrite an input. Name another file.")
+def check_spares(flag: str, output: Path, inputs: Sequence[Path]) -> None:
+    if output.exists() and any(file.exists() and output.samefile(file) for file in inputs):
+        raise InputError(f"{flag} {output} would overwrite an input. Name another file.")

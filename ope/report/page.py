@@ -15,8 +15,7 @@ import jinja2
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from ope.errors import InputError
-from ope.logs.formats.parquet import _replacing
+from ope.logs.formats.saving import replacing, writable
 from ope.report import plots, words
 from ope.report.canvas import NARROW, WIDE, inline_svg
 from ope.report.colors import color_of
@@ -37,9 +36,7 @@ def save_page(
     files: Sequence[Path] = (),
 ) -> None:
     """`command` and `files` are the command line and its inputs, if the result came from one."""
-    target = Path(path).expanduser()
-    if target.is_dir() or not target.parent.is_dir():
-        raise InputError(f"Cannot write {target}. Name a file in a folder that exists.")
+    target = writable(path)
     page = (
         _environment()
         .get_template("result.html.jinja")
@@ -50,7 +47,7 @@ def save_page(
             versions=_versions(),
         )
     )
-    with _replacing(target) as file:
+    with replacing(target) as file:
         file.write(page.encode())
 
 

@@ -17,25 +17,36 @@ _NOT_WRITTEN = (".xlsx", ".xls", ".json", ".jsonl", ".pkl", ".zip", ".bz2", ".xz
 
 
 def save_log(log: LogArrays, path: str | os.PathLike[str]) -> None:
-    target = Path(path).expanduser()
-    name = target.name.lower()
-    suffix = Path(name.removesuffix(".gz")).suffix
-    if suffix in _NOT_WRITTEN:
+    target = log_target(path)
+    if not len(log):
+        raise InputError("The log has no episodes, so there is nothing to save.")
+    with replacing(target) as file:
+        if separator := _SEPARATORS.get(_suffix(target)):
+            write_delimited(log, file, separator, compressed=target.suffix.lower() == ".gz")
+        else:
+            write_parquet(log, file)
+
+
+def log_target(path: str | os.PathLike[str]) -> Path:
+    if _suffix(Path(path)) in _NOT_WRITTEN:
         raise InputError(
-            f"Cannot write {target}: end the name with .parquet, .csv or .csv.gz. For another "
+            f"Cannot write {path}: end the name with .parquet, .csv or .csv.gz. For another "
             "format, export to_frame() with pandas."
         )
+    return writable(path)
+
+
+def writable(path: str | os.PathLike[str]) -> Path:
+    target = Path(path).expanduser()
     if target.is_dir() or not target.parent.is_dir():
         raise InputError(f"Cannot write {target}. Name a file in a folder that exists.")
     if target.exists() and not target.is_file():
         raise InputError(f"Cannot write {target}, which is a device or a pipe. Name a file.")
-    if not len(log):
-        raise InputError("The log has no episodes, so there is nothing to save.")
-    with replacing(target) as file:
-        if suffix in _SEPARATORS:
-            write_delimited(log, file, _SEPARATORS[suffix], compressed=name.endswith(".gz"))
-        else:
-            write_parquet(log, file)
+    return target
+
+
+def _suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
 @contextmanager

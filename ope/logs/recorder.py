@@ -92,14 +92,15 @@ class Recorder:
 
     def episodes(self) -> Episodes:
         """The finished episodes, lane by lane."""
-        steps, endings = _join(self._steps), _join(self._endings)
-        lane, row = steps.pop("lane"), steps.pop("row")
+        endings = _join(self._endings)
+        lane, row = (_column(self._steps, key) for key in ("lane", "row"))
         whole = self._rows - self.steps  # (L,) rows in finished episodes
         sources = np.flatnonzero(row < whole[lane])
         order = np.zeros(whole.sum(), np.int64)
         # The rows of an abandoned episode were recorded again later.
         np.maximum.at(order, (np.cumsum(whole) - whole)[lane[sources]] + row[sources], sources)
-        fields = map_tree(lambda column: column.take(order, axis=0), steps)
+        keys = [key for key in self._steps[0] if key not in ("lane", "row")]
+        fields = {key: _column(self._steps, key, order) for key in keys}
         fields |= take_rows(endings, np.argsort(endings["lane"], kind="stable"))
         episode_lanes = fields.pop("lane")
 
@@ -204,20 +205,27 @@ def _factor_names(names: Any, n_factors: int) -> tuple[str, ...]:
 
 
 def _join(records: list[dict[str, Tree]]) -> dict[str, Tree]:
-    joined = {}
-    for key in records[0]:
-        parts = [record[key] for record in records]
-        try:
-            if len({part is None for part in parts}) > 1:
-                raise ValueError("it is sometimes missing")
-            joined[key] = map_tree(lambda *arrays: np.concatenate(arrays), *parts)
-        except ValueError as error:
-            name = "state_abstractions" if key.endswith("abstractions") else key
-            raise InputError(
-                f"The environment's {name} changes form between steps ({error}). Give it at "
-                "every reset and step, in one shape."
-            ) from None
-    return joined
+    return {key: _column(records, key) for key in records[0]}
+
+
+def _column(records: list[dict[str, Tree]], key: str, order: Array | None = None) -> Tree:
+    """One key of all records, end to end. Ordering it at once lets the next reuse the memory."""
+
+    def joined(*arrays: Array) -> Array:
+        rows = np.concatenate(arrays)
+        return rows if order is None else rows.take(order, axis=0)
+
+    parts = [record[key] for record in records]
+    try:
+        if len({part is None for part in parts}) > 1:
+            raise ValueError("it is sometimes missing")
+        return map_tree(joined, *parts)
+    except ValueError as error:
+        name = "state_abstractions" if key.endswith("abstractions") else key
+        raise InputError(
+            f"The environment's {name} changes form between steps ({error}). Give it at "
+            "every reset and step, in one shape."
+        ) from None
 
 
 def _check_rewards(log: Episodes) -> None:

@@ -1,0 +1,57 @@
+"""How fast `ope.collect` logs a vector environment, against a bare FrozenLake step loop."""
+
+import argparse
+import time
+from collections.abc import Callable
+
+import gymnasium as gym
+import numpy as np
+
+import factored_envs  # noqa: F401 (registers the ids)
+import ope
+
+LANES, HORIZON, BARE_STEPS = 10_000, 100, 50_000
+TARGET = 50
+
+
+def bare_loop() -> Callable[[], int]:
+    """It only steps and resets: the actions are drawn beforehand, and nothing is kept."""
+    env = gym.make("FrozenLake-v1")
+    actions = np.random.default_rng(0).integers(4, size=BARE_STEPS).tolist()
+
+    def run() -> int:
+        env.reset(seed=0)
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if terminated or truncated:
+                env.reset()
+        return len(actions)
+
+    return run
+
+
+def collecting() -> Callable[[], int]:
+    env = gym.make_vec("FactoredChain-v0", num_envs=LANES, horizon=HORIZON)
+    policy = ope.UniformPolicy(env.single_action_space)
+    return lambda: ope.collect(env, policy, LANES, seed=0).n_steps
+
+
+def steps_per_second(run: Callable[[], int]) -> float:
+    start = time.process_time()
+    return run() / (time.process_time() - start)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="one round, not the median of seven")
+    rounds = 1 if parser.parse_args().quick else 7
+    runs = bare_loop(), collecting()
+    bare, ours = np.median([[steps_per_second(run) for run in runs] for _ in range(rounds)], axis=0)
+    print(f"FrozenLake-v1, a bare step loop: {bare:,.0f} steps a second")
+    print(f"ope.collect, {LANES:,} chains of {HORIZON} steps: {ours:,.0f} steps a second")
+    verdict = "met" if ours / bare >= TARGET else "MISSED"
+    print(f"Ratio: {ours / bare:.0f} (target: at least {TARGET}, {verdict})")
+
+
+if __name__ == "__main__":
+    main()

@@ -20,7 +20,7 @@ from ope.trust.intervals import Moments, bootstrap_margins
 from ope.trust.verdicts import Judged, disagreement, judge, recommend
 
 # Estimates that others are compared with, where they are "ok". The first is always computed.
-REFERENCES = ("PDWIS", "WDR", "DecPDWIS", "DecWDR")
+REFERENCES = ("PDWIS", "WDR", "DecPDWIS", "DecWDR", "Model")
 
 
 def evaluate(
@@ -162,12 +162,15 @@ def _judge_all(
     moments_of = {key: Moments.of(x) for key, x in moments.items()}
 
     def disagreements(name: str) -> Iterator[Concern]:
-        for other in (judged[r] for r in REFERENCES if r in judged):
-            if not other.level and other.assumes < findings[name].assumes:
-                reference = other.estimate
-                difference = Moments.of(influence[name] - influence[reference.name])
-                extra = findings[name].extra_variance + findings[reference.name].extra_variance
-                yield from disagreement(findings[name], reference, difference, extra)
+        finding, own = findings[name], moments_of[id(influence[name])]
+        sound = [judged[r] for r in REFERENCES if r in judged and not judged[r].level]
+        references = [other.estimate for other in sound if other.assumes < finding.assumes]
+        for reference in references:
+            difference = Moments.of(influence[name] - influence[reference.name])
+            extra = finding.extra_variance + findings[reference.name].extra_variance
+            yield from disagreement(finding, own, reference, difference, extra)
+        if finding.unproven and not references:
+            yield finding.unproven
 
     for name in sorted(findings, key=lambda name: findings[name].assumes):
         more = list(problem.support.concerns)

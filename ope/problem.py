@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 
 from ope.estimators.blocks import Block, cut
-from ope.estimators.scopes import Ratios
+from ope.estimators.scopes import Ratios, unowned
 from ope.estimators.weighting import discounted
+from ope.fitted.target import Given, Target, recover
 from ope.logs.arrays import Group, LogArrays, LogProbs
 from ope.logs.memo import per_log
 from ope.policies.protocol import Policy
 from ope.scoring import Scores, score
 from ope.spaces import Array
-from ope.structure.edges import Edges
+from ope.structure.edges import Edges, given_edges
 from ope.structure.reads import Reads, find_reads
-from ope.trust.conditions import Conditions, remainder
+from ope.trust.conditions import Conditions
 from ope.trust.support import Support, check_support
 from ope.trust.verdicts import Returns
 from ope.trust.weights import Profile
@@ -69,9 +70,7 @@ class Problem:
     @property
     def remainder(self) -> Array | None:
         """(S,) the reward that belongs to no single factor, if there is any."""
-        if len(self.log.factors) > 1:
-            return remainder(self.log, self.singles)
-        return _lone_remainder(self.log)
+        return unowned(self.log)
 
     @cached_property
     def reads(self) -> Reads:
@@ -80,12 +79,23 @@ class Problem:
         return find_reads(self.log, self.scores.log_probs, self.policy)
 
     @cached_property
+    def given(self) -> Edges:
+        return given_edges(self.declared, self.log.factors)
+
+    @cached_property
     def conditions(self) -> Conditions:
         return Conditions(self.log, self.declared, self.scores.log_probs, self.reads)
 
     @cached_property
     def support(self) -> Support:
         return check_support(self.log, self.scores.log_probs, self.scores.bound_mass)
+
+    @cached_property
+    def target(self) -> Target:
+        """The policy's whole choice, which fitted estimators need."""
+        return (
+            recover(self.log, self.reads) if self.policy is None else Given(self.log, self.policy)
+        )
 
     @property
     def logged_returns(self) -> Array:
@@ -121,11 +131,3 @@ def _logged_returns(log: LogArrays, gamma: float) -> Array:
 @per_log
 def _reward_range(log: LogArrays) -> tuple[float, float]:
     return float(log.rewards.min()), float(log.rewards.max())
-
-
-@per_log
-def _lone_remainder(log: LogArrays) -> Array | None:
-    """A single factor is a group of all, which has no remainder; but its part may not be all."""
-    if log.sub_rewards is None or np.allclose(log.rewards, log.sub_rewards[:, 0], atol=0):
-        return None
-    return np.asarray(log.rewards - log.sub_rewards[:, 0])

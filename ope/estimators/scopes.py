@@ -9,6 +9,7 @@ import numpy as np
 from ope.errors import MissingData
 from ope.estimators.blocks import Block, cut
 from ope.logs.arrays import Group, LogArrays, LogProbs
+from ope.logs.memo import per_log
 from ope.spaces import Array
 
 # The names of the parts that belong to no factor.
@@ -128,6 +129,7 @@ def group_reward(log: LogArrays, group: Group) -> Array:
     return total([log.sub_rewards[:, d] for d in group] + shared)
 
 
+@per_log
 def remainder_of(log: LogArrays, groups: Sequence[Group]) -> Array | None:
     """(S,) the reward that belongs to no group, or None if there is none beyond rounding."""
     if log.sub_rewards is None:
@@ -138,6 +140,17 @@ def remainder_of(log: LogArrays, groups: Sequence[Group]) -> Array | None:
         return None
     size = total([np.abs(rewards) for rewards in owned])
     return remainder if (np.abs(remainder) > _ROUNDING * (size + size.mean())).any() else None
+
+
+@per_log
+def unowned(log: LogArrays) -> Array | None:
+    """(S,) the reward that belongs to no single factor, if there is any."""
+    if len(log.factors) > 1:
+        return remainder_of(log, tuple((d,) for d in range(len(log.factors))))
+    # A lone factor is a group of all, which has no remainder; but its part may not be all.
+    if log.sub_rewards is None or np.allclose(log.rewards, log.sub_rewards[:, 0], atol=0):
+        return None
+    return np.asarray(log.rewards - log.sub_rewards[:, 0])
 
 
 def group_name(group: Group, factors: tuple[str, ...]) -> str:

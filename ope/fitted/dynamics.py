@@ -21,6 +21,7 @@ from ope.structure.tables import Regression, Table
 from ope.structure.variables import STEP, Frame, Key, Variable, take
 
 LAST_STEP = Key("last step")
+ROW = Key("row")  # never a parent: it tells the checks which of the log's rows a search read
 # The chance of giving a variable a parent that it lacks. That costs a little variance, where
 # missing a parent costs bias, so the bar is low.
 SPARE_PARENTS = 0.2
@@ -99,7 +100,8 @@ def learn_dynamics(log: LogArrays, given: Edges) -> Dynamics:
     """`given` holds each factor's own edges, and any others that were declared."""
     learner = _Learner(state_of(log), given, [], [])
     state, coded = learner.state, learner.state.survey
-    now = Rows(state.rows.frame | {LAST_STEP: _last_step(log)}, log.row_episodes)
+    extra = {LAST_STEP: _last_step(log), ROW: Variable(np.arange(log.n_steps), log.n_steps)}
+    now = Rows(state.rows.frame | extra, log.row_episodes)
     ends = Variable(coded.is_last.astype(np.intp), 2)
     later: list[Option] = []
     if log.lengths.max() > 1:
@@ -109,7 +111,7 @@ def learn_dynamics(log: LogArrays, given: Edges) -> Dynamics:
         for key in state.core:
             child = state.visited[key].take(coded.next_rows[known])
             learner.add(key.as_("next"), child, before, later)
-            before.frame[key.as_("next")] = child
+            before = Rows(before.frame | {key.as_("next"): child}, before.episodes)
             later.append((key.as_("next"),))
         now, later = (before, later) if state.has_final else (now, [])
         if log.lengths.min() < log.lengths.max():
@@ -163,7 +165,10 @@ class _Learner:
     def sub_reward(self, d: int, rows: Rows, later: list[Option]) -> Mean:
         log = self.state.survey.log
         assert log.sub_rewards is not None
-        name, child = f"the reward of {log.factors[d]!r}", Variable.of_numbers(log.sub_rewards[:, d])
+        name, child = (
+            f"the reward of {log.factors[d]!r}",
+            Variable.of_numbers(log.sub_rewards[:, d]),
+        )
         expected = self._expected(Key("reward", d), [])
         family = self._search(name, child, rows, expected, [self.actions[d]], later, mean_only=True)
         return Mean(Regression([family.table]), child.numbers, rows.episodes)

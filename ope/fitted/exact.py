@@ -44,7 +44,7 @@ def exactly(dynamics: Dynamics, target: Target, discounts: Array) -> tuple[Ledge
     frame, seen = _replay(dynamics, states, ways)
     paid, going_on = payout(dynamics, frame, len(seen)), goes_on(frame, len(seen))
     onward = ways.probs * going_on
-    to = position(_numbers(dynamics, frame, len(seen), "next")) if horizon > 1 else 0 * going_on
+    to = position(_numbers(dynamics, frame, len(seen), "next" if horizon > 1 else ""))
 
     # Forward: the discounted chance of each state and action at each step.
     here, every = _variables(dynamics, states), tuple(range(len(log.factors)))

@@ -141,6 +141,13 @@ class Mean:
     def residuals(self) -> Array:
         return np.asarray(self.values - self.regression.logged.dot(self.coefficients))
 
+    def terms(self) -> list[Array]:
+        """(R,) each table's part of the prediction."""
+        logged, tables = self.regression.logged, self.regression.tables
+        each = self.coefficients.take(logged.place) * logged.value
+        widths = [1 + len(table.centers) for table in tables]
+        return list(np.add.reduceat(each, np.cumsum(widths) - widths))
+
     def locate(self, frame: Frame, size: int) -> tuple[Features, Array]:
         """The features of B visits, and (B,) whether the log shows their cell in every table."""
         cells, seen = zip(*(t.locate(frame, size) for t in self.regression.tables), strict=True)

@@ -31,7 +31,9 @@ class Evidence(NamedTuple):
         squares = self.weights**2
         hidden = squares @ np.minimum(self.leverage, 1)
         shown = squares.sum() - hidden
-        return float(self.influence @ self.influence * hidden / shown) if shown > 1e-9 * hidden else 0
+        return (
+            float(self.influence @ self.influence * hidden / shown) if shown > 1e-9 * hidden else 0
+        )
 
 
 @dataclass(frozen=True, eq=False)

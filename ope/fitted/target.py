@@ -168,17 +168,21 @@ def coded_actions(coded: Survey, actions: Array, group: Group | None = None) -> 
     frame = {}
     for column, d in zip(actions.T, group or range(actions.shape[1]), strict=True):
         coding = coded.codings[key := Key("action", d)]
-        frame[key] = Variable(column, len(coding.points)) if coding.discrete else coding.encode(column)
+        frame[key] = (
+            Variable(column, len(coding.points)) if coding.discrete else coding.encode(column)
+        )
     return frame
 
 
-def joint_probs(choice: Distribution, group: Group) -> Array:
+def joint_probs(choice: Distribution, group: Group, states: Array | slice = slice(None)) -> Array:
     """(B, A) the probabilities of some discrete factors' joint actions, in row-major order."""
     if choice.joint is not None:
         others = tuple(d + 1 for d in range(len(choice.marginals)) if d not in group)
-        return np.asarray(choice.joint.sum(axis=others).reshape(len(choice.joint), -1))
+        return np.asarray(choice.joint.sum(axis=others).reshape(len(choice.joint), -1)[states])
     probs = np.ones((1, 1))
     for d in group:
-        assert isinstance(marginal := choice.marginals[d], Categorical)
-        probs = (probs[:, :, None] * marginal.probs[:, None]).reshape(len(marginal.rows), -1)
+        marginal = choice.marginals[d]
+        assert isinstance(marginal, Categorical)
+        own = marginal.table[marginal.rows[states]]
+        probs = (probs[:, :, None] * own[:, None]).reshape(len(own), probs.shape[1] * marginal.size)
     return probs

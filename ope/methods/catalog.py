@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from ope.errors import InputError, MissingData, suggest
-from ope.methods import importance
+from ope.methods import importance, model, values
 from ope.problem import Problem
 from ope.trust.concerns import Finding, listed
 
@@ -19,7 +19,7 @@ class Family(Protocol):
     def estimate(self, problem: Problem, names: Sequence[str]) -> dict[str, Finding]: ...
 
 
-FAMILIES: tuple[Family, ...] = (importance,)
+FAMILIES: tuple[Family, ...] = (importance, model, values)
 NAMES = tuple(name for family in FAMILIES for name in family.NAMES)
 
 

@@ -43,6 +43,11 @@ def parse(structure: Any, factors: tuple[str, ...]) -> Edges:
     return frozenset(Edge(child, parent) for child, keys in declared.items() for parent in keys)
 
 
+def given_edges(declared: Edges | None, factors: tuple[str, ...]) -> Edges:
+    """The declared edges, or each factor's own."""
+    return parse({}, factors) if declared is None else declared
+
+
 def unparse(edges: Edges, factors: tuple[str, ...]) -> dict[str, list[str]]:
     """Edges as a structure that can be declared. A delayed effect counts as the action's own."""
     children = [child for d in range(len(factors)) for child in own_children(d)] + [TERMINATED]

@@ -6,16 +6,17 @@ import numpy as np
 
 from ope.spaces import Array
 from ope.structure.parents import Family, Rows, bar_for
-from ope.structure.variables import STEP, Frame, Key, Variable, previous, running_score, variable
+from ope.structure.variables import STEP, Frame, Key, Variable, previous, running_score
 
-FALSE_ALARMS = 0.02
+# Larger p-values are all given as 1.
+_OF_INTEREST = 0.05
 
 
-def remembers(family: Family, rows: Rows, watched: Iterable[Key], n_children: int) -> bool:
-    """Whether the child's own earlier surprises, or earlier `watched` variables, predict it."""
+def memory(family: Family, rows: Rows, watched: Iterable[Key]) -> float:
+    """The p-value for the child's earlier surprises, or earlier `watched` variables, to help."""
     starts = np.flatnonzero(np.diff(rows.episodes, prepend=-1))
     if not family.features or len(starts) == len(rows):
-        return False
+        return 1.0
     steps = np.arange(len(rows)) - np.repeat(starts, np.diff(starts, append=len(rows)))
     surprises = family.features[0].residuals
     past: Frame = {
@@ -26,13 +27,12 @@ def remembers(family: Family, rows: Rows, watched: Iterable[Key], n_children: in
         if key != STEP:
             past[key.as_("earlier")] = previous(rows.frame[key])
             past[key.as_("all earlier")] = running_score(rows.frame[key].numbers, steps)
-    return _any_helps(family, rows, past, n_children)
+    return _p_value(family, rows, past)
 
 
-def is_confounded(family: Family, rows: Rows, log_probs: Iterable[Array], n_children: int) -> bool:
-    """Whether the behavior knew something about the child that the log does not show."""
-    knowledge = {Key("behavior", d): variable(x.round(6)) for d, x in enumerate(log_probs)}
-    return _any_helps(family, rows, knowledge, n_children)
+def confounding(family: Family, rows: Rows, log_probs: Iterable[Variable]) -> float:
+    """The p-value for the behavior to have known more about the child than the log shows."""
+    return _p_value(family, rows, {Key("behavior", d): x for d, x in enumerate(log_probs)})
 
 
 def _quartiles(values: Array) -> Variable:
@@ -40,6 +40,7 @@ def _quartiles(values: Array) -> Variable:
     return Variable((values > -edge).astype(np.intp) + (values > 0) + (values > edge), 4)
 
 
-def _any_helps(family: Family, rows: Rows, extra: Frame, n_children: int) -> bool:
-    bar = bar_for(FALSE_ALARMS, n_children * len(extra))
-    return bool(Rows(extra, rows.episodes).weigh(family.features, [(k,) for k in extra], bar))
+def _p_value(family: Family, rows: Rows, extra: Frame) -> float:
+    bar = bar_for(_OF_INTEREST, len(extra))
+    found = Rows(extra, rows.episodes).weigh(family.features, [(k,) for k in extra], bar)
+    return float(len(extra) * np.exp(-max(found.values()))) if found else 1.0

@@ -70,6 +70,12 @@ class State:
         log = self.survey.log
         return Rows(self.survey.frame | take(self.visited, slice(log.n_steps)), log.row_episodes)
 
+    def name(self, key: Key) -> str:
+        """A variable, for a sentence."""
+        if key.role == "abstraction":
+            return f"the abstraction of {self.survey.log.factors[key.factor]!r}"
+        return f"entry {key.column} of the {'observation' if key.role == 'obs' else key.role}"
+
     def sources(self, key: Key) -> list[Key]:
         return self.derived[key].sources if key in self.derived else [key]
 

@@ -21,7 +21,7 @@ from ope.structure.variables import (
 )
 
 # Past so many, a factor's actions are coded by those that were seen.
-_MAX_ACTIONS = 4096
+MAX_ACTIONS = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +127,6 @@ def _action_coding(log: LogArrays, d: int) -> Coding:
     if log.action_space is not None:
         layout = ActionLayout.of(log.action_space)
         low, high = layout.low[d], layout.high[d]
-    if high - low >= _MAX_ACTIONS:
+    if high - low >= MAX_ACTIONS:
         return Coding(True, np.unique(log.actions[:, d]))
     return Coding(True, np.arange(low, high + 1))

@@ -101,21 +101,21 @@ def _nearest_cells(occurs: Array) -> Array:
 class Features(NamedTuple):
     """B rows of a sparse design matrix, each with W entries."""
 
-    index: Array  # (W, B) the coefficient
+    place: Array  # (W, B) the coefficient
     value: Array  # (W, B)
 
     def dot(self, coefficients: Array) -> Array:
-        return np.asarray(np.einsum("wb,wb->b", coefficients.take(self.index), self.value))
+        return np.asarray(np.einsum("wb,wb->b", coefficients.take(self.place), self.value))
 
     def total(self, weights: Array | float, size: int) -> Array:
         """(size,) the weighted sum of the rows."""
-        return np.bincount(self.index.ravel(), (self.value * weights).ravel(), size)
+        return np.bincount(self.place.ravel(), (self.value * weights).ravel(), size)
 
     def matrix(self, size: int) -> sparse.csr_array:
-        width, n_rows = self.index.shape
+        width, n_rows = self.place.shape
         pointers = np.arange(n_rows + 1) * width
         return sparse.csr_array(
-            (self.value.T.ravel(), self.index.T.ravel(), pointers), shape=(n_rows, size)
+            (self.value.T.ravel(), self.place.T.ravel(), pointers), shape=(n_rows, size)
         )
 
 
@@ -158,6 +158,16 @@ class Regression:
         if self.size == len((table := self.tables[0]).counts):
             return np.asarray(values - table.means(values)[table.cells])
         return np.asarray(values - self.logged.dot(self.fit(values)))
+
+    @cached_property
+    def leverage(self) -> Array:
+        """(S,) about each row's share in its own prediction."""
+        return np.asarray(sum((1 + len(t.centers)) / t.counts[t.cells] for t in self.tables))
+
+    @cached_property
+    def intercepts(self) -> Array:
+        """(size,) False for the slopes."""
+        return np.concatenate([np.arange(t.n_coefficients) < len(t.counts) for t in self.tables])
 
     @cached_property
     def _gram(self) -> SuperLU:

@@ -25,6 +25,7 @@ class Assumes(IntEnum):
     PROBABILITIES = 0
     STRUCTURE = 1
     MARKOV_STATE = 2
+    BOTH = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,8 @@ class Finding:
     concerns: tuple[Concern, ...] = ()
     assumes: Assumes = Assumes.PROBABILITIES
     extra_variance: float = 0.0  # error that resampling the episodes would not show
+    # Stands against the estimate unless one that assumes less is "ok", and so can vouch for it.
+    unproven: Concern | None = None
 
     @property
     def value(self) -> float:

@@ -9,16 +9,21 @@ import numpy as np
 
 from ope.estimators.scopes import remainder_of
 from ope.logs.arrays import Group, LogArrays, LogProbs
-from ope.logs.memo import per_log
 from ope.spaces import Array
 from ope.structure.behavior import correlated_pairs
-from ope.structure.edges import TERMINATED, Edge, Edges, finest_groups, lags_of, parse, unparse
+from ope.structure.edges import (
+    TERMINATED,
+    Edge,
+    Edges,
+    finest_groups,
+    given_edges,
+    lags_of,
+    unparse,
+)
 from ope.structure.learn import Learned, learn
 from ope.structure.reads import Reads, group_reads_only_its_own
 from ope.structure.variables import Key
 from ope.trust.concerns import Concern, Level, listed
-
-remainder = per_log(remainder_of)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +64,7 @@ class Conditions:
 
     @cached_property
     def given(self) -> Edges:
-        """The declared edges, or each factor's own."""
-        return parse({}, self.log.factors) if self.declared is None else self.declared
+        return given_edges(self.declared, self.log.factors)
 
     @property
     def learned(self) -> Learned:
@@ -95,7 +99,7 @@ class Conditions:
         for owners, rewards in self.log.group_rewards.items():
             linked[np.ix_(owners, owners)] |= rewards.any()
         groups = finest_groups(linked)
-        return groups if remainder(self.log, groups) is None else (tuple(range(len(linked))),)
+        return groups if remainder_of(self.log, groups) is None else (tuple(range(len(linked))),)
 
     def report(self) -> StructureCheck:
         singles = tuple((d,) for d in range(len(self.log.factors)))
@@ -141,7 +145,7 @@ class Conditions:
                 yield f"The log contradicts the declared structure. {sentence}"
 
     def _omitted(self, groups: tuple[Group, ...]) -> Iterator[str]:
-        if (left := remainder(self.log, groups)) is not None:
+        if (left := remainder_of(self.log, groups)) is not None:
             yield (
                 "Part of the reward belongs to no factor: this remainder averages "
                 f"{left.sum() / len(self.log):.3g} per logged episode, and is left out."

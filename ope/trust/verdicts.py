@@ -15,6 +15,13 @@ Verdict: TypeAlias = Literal["ok", "caution", "unreliable"]
 MIN_CARRIERS = 5
 # Two estimates disagree if their paired interval at this level leaves out zero.
 AGREEMENT = 0.998
+# No check is perfect, so an estimate that assumes more must be this much tighter to be preferred.
+HANDICAPS = {
+    Assumes.PROBABILITIES: 1.0,
+    Assumes.STRUCTURE: 1.05,
+    Assumes.MARKOV_STATE: 1.1,
+    Assumes.BOTH: 1.4,
+}
 
 
 @dataclass(frozen=True)
@@ -120,12 +127,14 @@ def _implausible(value: float, stderr: float, returns: Returns) -> Iterator[Conc
 
 
 def disagreement(
-    finding: Finding, reference: Estimate, difference: Moments, extra_variance: float
+    finding: Finding, own: Moments, reference: Estimate, difference: Moments, extra_variance: float
 ) -> Iterator[Concern]:
     """Hausman's (1978) test against an `ok` estimate that assumes less, on the same episodes."""
     gap = finding.value - reference.value
     below, above = margins(difference, extra_variance, AGREEMENT)
-    if abs(gap) > (below if gap > 0 else above) + 1e-6 * abs(reference.value) + 1e-12:
+    # Two estimates can be so alike that the test finds a gap too small to matter.
+    harmless = np.sqrt(own.variance) + 1e-6 * abs(reference.value) + 1e-12
+    if abs(gap) > max(below if gap > 0 else above, harmless):
         yield Concern(
             Level.UNRELIABLE,
             f"It differs by {gap:.3g} from {reference.name}, which assumes less. That is more "
@@ -136,11 +145,14 @@ def disagreement(
 def recommend(judged: Mapping[str, Judged]) -> tuple[str, str]:
     """The name of the estimate to act on, and why, in a sentence."""
 
-    def badness(name: str) -> tuple[float, float]:
-        estimate, level, _ = judged[name]
-        # The interval of an unreliable estimate says nothing, not even by its width.
-        width = estimate.interval[1] - estimate.interval[0]
-        return level, (width if level < Level.UNRELIABLE else -estimate.ess)
+    def badness(name: str) -> tuple[float, float, float]:
+        estimate, level, assumes = judged[name]
+        width = HANDICAPS[assumes] * (estimate.interval[1] - estimate.interval[0])
+        if level >= Level.UNRELIABLE:  # its interval says nothing, not even by its width
+            return level, -estimate.ess, "W" not in name
+        # A fit that explains every row has an interval only for what no row showed.
+        exact = assumes >= Assumes.MARKOV_STATE and estimate.stderr < 1e-6 * width
+        return level, not exact, width
 
     best = min(judged, key=badness)
     n_ok = sum(not one.level for one in judged.values())

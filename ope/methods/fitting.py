@@ -1,0 +1,55 @@
+"""What the estimators that fit the logged states share."""
+
+from collections.abc import Iterable, Sequence
+
+from ope.fitted.reliance import Reliance
+from ope.logs.arrays import LogArrays
+from ope.problem import Problem
+from ope.structure.state import state_of, why_opaque
+from ope.trust import fits
+from ope.trust.concerns import Assumes, Concern, Finding, listed
+
+# Past these, learning the dynamics takes about a minute. Work is steps times variables squared.
+_MAX_WORK, _MAX_HORIZON = 4e8, 5000
+
+
+def is_quick(problem: Problem) -> bool:
+    """Whether the dynamics can be learned unasked. An opaque state fails at once, with its reason."""
+    log = problem.log
+    if why_opaque(log):
+        return True
+    if problem.horizon > _MAX_HORIZON or log.n_steps * (2 * len(log.factors)) ** 2 > _MAX_WORK:
+        return False
+    return log.n_steps * (len(state_of(log).core) + len(log.factors)) ** 2 <= _MAX_WORK
+
+
+def leave_out(problem: Problem, names: Sequence[str]) -> None:
+    problem.notes.append(
+        f"Left out {listed(names, 12)}, as fitting would be slow on a log of this size. Ask by "
+        f"name, as in estimators=[{names[0]!r}] (--estimator {names[0]})."
+    )
+
+
+def finding(
+    problem: Problem,
+    name: str,
+    parts: dict[str, float],
+    reliance: Reliance,
+    concerns: Iterable[Concern],
+    assumes: Assumes = Assumes.MARKOV_STATE,
+    log: LogArrays | None = None,
+) -> Finding:
+    """`log` holds the states that were fitted, if they are fewer than the problem's."""
+    log = log or problem.log
+    thin = tuple(fits.reliance_concerns(log, reliance, problem.logged_returns))
+    if reliance.unseen > 1e-9 and not thin:
+        problem.notes.append(fits.unseen_sentence(name, reliance.unseen))
+    return Finding(
+        parts,
+        reliance.influence,
+        reliance.ess,
+        (*concerns, *fits.markov_concerns(log, problem.given), *thin),
+        assumes,
+        reliance.extra_variance,
+        fits.unproven(problem.log),
+    )

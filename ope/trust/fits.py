@@ -1,0 +1,147 @@
+"""What speaks against an estimate that was fitted to the logged states."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ope.fitted.dynamics import ROW, Dynamics, Search, learn_dynamics
+from ope.fitted.reliance import Reliance
+from ope.logs.arrays import LogArrays
+from ope.logs.memo import per_log
+from ope.spaces import Array
+from ope.structure.edges import Edges
+from ope.structure.history import confounding, memory
+from ope.structure.learn import MIN_STEPS
+from ope.structure.parents import bar_for
+from ope.structure.state import state_of
+from ope.structure.tables import Table, TooManyCells
+from ope.structure.variables import STEP, Key, Variable, variable
+from ope.trust.concerns import Concern, Level, listed
+from ope.trust.weights import ess_concerns
+
+# The p-values, over all the tests of a kind, that call for caution and that leave no doubt.
+SUSPECT, CERTAIN = 0.02, 1e-5
+# In discounted steps per episode: guesses that ruin an estimate, and a cut-off that dents it.
+MAX_UNSEEN, MAX_OUTLIVING = 0.05, 0.01
+
+
+@per_log
+def markov_concerns(log: LogArrays, given: Edges) -> tuple[Concern, ...]:
+    """Against taking the logged state for all that matters."""
+    searches = learn_dynamics(log, given).searches
+    knowledge = _behavior_log_probs(log) if reads_unlogged(log) is not False else []
+    remembered, confounded = {}, {}
+    for name, families, rows, *_ in searches:
+        coded = [x.take(rows.frame[ROW].codes) for x in knowledge]
+        actions = [key for key in rows.frame if key.role == "action"]
+        for i, family in enumerate(families):
+            watched = [key for key in family.table.parents if key != ROW]
+            remembered[name, i] = memory(family, rows, watched + actions * (len(actions) <= 4))
+            confounded[name, i] = confounding(family, rows, coded) if coded else 1.0
+    concerns = [
+        *_graded(
+            remembered,
+            "Earlier steps help to predict {}, so the logged state is not Markov and a fit to it "
+            "is biased. Log the rest of the state, or use an importance sampling estimator.",
+        ),
+        *_graded(
+            confounded,
+            "The behavior's probabilities help to predict {}, so it saw something that the log "
+            "lacks. Log that too, or use an importance sampling estimator.",
+        ),
+    ]
+    if log.n_steps < MIN_STEPS:
+        reason = f"The log has {log.n_steps} steps, and checking a fit takes at least {MIN_STEPS}."
+        concerns.append(Concern(Level.CAUTION, reason))
+    return tuple(concerns)
+
+
+def _graded(p_values: dict[tuple[str, int], float], sentence: str) -> Iterator[Concern]:
+    adjusted = {key: p * len(p_values) for key, p in p_values.items()}
+    if names := dict.fromkeys(name for (name, _), p in adjusted.items() if p < SUSPECT):
+        level = Level.BIASED if min(adjusted.values()) < CERTAIN else Level.CAUTION
+        yield Concern(level, sentence.format(listed(names, 3)))
+
+
+def missing_parents(dynamics: Dynamics) -> Iterator[Concern]:
+    searches = dynamics.searches
+    if names := [s.name for s in searches if s.starved or _has_left_out(s, len(searches))]:
+        yield Concern(
+            Level.CAUTION,
+            f"The log has too few steps to fit {listed(dict.fromkeys(names), 3)} on everything "
+            "that matters to it. Log more.",
+        )
+
+
+def _has_left_out(search: Search, n_searches: int) -> bool:
+    """At a strict bar: the search's own lets idle parents through."""
+    bar = bar_for(SUSPECT, len(search.options) * n_searches)
+    return any(
+        f.left_out and search.rows.weigh(f.features, search.options, bar) for f in search.families
+    )
+
+
+def reliance_concerns(log: LogArrays, reliance: Reliance, returns: Array) -> Iterator[Concern]:
+    """Where the target goes beyond the logged rows. `returns` (N,) tells what is at stake."""
+    yield from ess_concerns(reliance.ess, len(log))
+    stderr = np.sqrt(reliance.influence @ reliance.influence + reliance.extra_variance)
+    if reliance.unseen > MAX_UNSEEN or reliance.unseen * returns.std() > stderr / 2 + 1e-12:
+        level = Level.UNRELIABLE if reliance.unseen > MAX_UNSEEN else Level.CAUTION
+        yield Concern(level, unseen_sentence("The fit", reliance.unseen) + " Log more widely.")
+    if reliance.outliving > MAX_OUTLIVING and not _has_time_limit(log):
+        yield Concern(
+            Level.CAUTION,
+            f"The target often lasts as long as the longest logged episode ({log.lengths.max()} "
+            "steps), where the fit stops. What it would earn later is left out.",
+        )
+
+
+def unseen_sentence(who: str, unseen: float) -> str:
+    return (
+        f"{who} had to guess for {unseen:.2g} steps per episode, in which the target needs a pair "
+        "of state and action that the log never shows."
+    )
+
+
+def unproven(log: LogArrays) -> Concern | None:
+    reason = (
+        "The behavior's probabilities vary in ways that the logged state does not explain, and no "
+        "importance sampling estimate is good enough to show that this is harmless."
+    )
+    return Concern(Level.CAUTION, reason) if reads_unlogged(log) else None
+
+
+@per_log
+def reads_unlogged(log: LogArrays) -> bool | None:
+    """Whether one state, step and action come with several probabilities. None if unknown."""
+    assert log.behavior is not None
+    state = state_of(log)
+    frame = state.rows.frame | {STEP: Variable(log.row_steps, int(log.lengths.max()))}
+    keys = [*state.core, *(Key("action", d) for d in range(len(log.factors)))]
+    if any(frame[key].values is not None for key in keys):
+        return None
+    log_probs = log.behavior.total()
+    try:
+        for more in ([], [STEP]):
+            table = Table.of(frame, dict.fromkeys(keys + more, 0), log.n_steps)
+            if np.abs(log_probs - table.means(log_probs)[table.cells]).max() < 0.01:
+                return False if 2 * len(table.counts) <= log.n_steps else None
+    except TooManyCells:
+        return None
+    return True
+
+
+def _behavior_log_probs(log: LogArrays) -> list[Variable]:
+    assert log.behavior is not None
+    columns = [log.behavior.total()] if log.behavior.factors is None else log.behavior.factors.T
+    return [variable(x.round(6)) for x in columns if np.ptp(x) > 1e-6]
+
+
+def _has_time_limit(log: LogArrays) -> bool:
+    """Whether the longest episodes were stopped, and did not just happen to end."""
+    longest = log.lengths == log.lengths.max()
+    if log.truncated is not None and log.truncated[longest].any():
+        return True
+    return bool(longest.sum() > max(np.sum(log.lengths == log.lengths.max() - 1), 1)) or (
+        longest.all() or longest.sum() >= 30
+    )

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
 
 import factored_envs  # noqa: F401 (registers the ids)
 import ope
@@ -145,8 +144,8 @@ class Random:
         if not self.continuous:
             return table[np.arange(self.n_factors), states]
         centers = np.linspace(-1.5, 1.5, table.shape[1])
-        blend = softmax(-((states[..., None] - centers) ** 2), axis=-1)
-        return np.einsum("ndz,dza->nda", blend, table)
+        blend = np.exp(2 * centers[:, None] * states.T[:, None] - centers[:, None] ** 2)
+        return (table.mT @ (blend / blend.sum(axis=1, keepdims=True))).transpose(2, 0, 1)
 
     def _move(self, states: np.ndarray, actions: np.ndarray, rng: Any) -> np.ndarray:
         if self.continuous:

@@ -89,7 +89,6 @@ def against_numpy(n_episodes: int, horizon: int) -> None:
         return np.ascontiguousarray(columns).reshape(n_episodes, horizon, -1)
 
     arrays = array("behavior_prob"), TARGET[array("abstraction"), array("action")], array("reward")
-    del frame
     first = seconds(partial(six, logs), repeats=1)
     np.testing.assert_allclose([six(logs)[name].value for name in SIX], plain_numpy(*arrays))
     ours, theirs = seconds(partial(six, logs)), seconds(partial(plain_numpy, *arrays))

@@ -58,6 +58,11 @@ class Form(NamedTuple):
     # If False, it converges to something other than the value once episodes exceed one step.
     consistent: bool = True
 
+    @property
+    def for_one_step(self) -> "Form":
+        """There a whole episode is a step, and all the self-normalized forms are one."""
+        return Form(ordinary if self.linearize is ordinary else self_normalized)
+
 
 FORMS = {
     "IS": Form(ordinary, per_decision=False),

@@ -160,7 +160,7 @@ class FittedQ:
         gains, expected, unseen = np.zeros(moves.nnz), np.zeros(len(shares)), 0.0
         for t, (chance, here, share) in enumerate(self._forward()):
             visits += here
-            unseen += abs(chance @ design.unseen)
+            unseen += abs(float(chance @ design.unseen))
             if t + 1 < len(coefficients):
                 unseen += abs(self._future_fit.unmatched(here))
                 shares += share

@@ -1,4 +1,4 @@
-"""Features for value functions: a table of states and actions, with lines where they are continuous.
+"""Features for value functions: a table of states and actions, with lines where continuous.
 
 Axes: U states, K actions that stand for the target's choice in each, G factors.
 """
@@ -18,10 +18,10 @@ from ope.logs.arrays import Group
 from ope.spaces import Array
 from ope.structure.state import State
 from ope.structure.tables import Regression, Table, TooManyCells
-from ope.structure.variables import STEP, Frame, Key, Variable, take
+from ope.structure.variables import STEP, Frame, Key, take
 
 # Joint actions are listed up to so many, or to so many over all states. Beyond, some are drawn.
-_ALWAYS_LISTED, _MAX_ENTRIES, _DRAWS = 4, 500_000, 4
+_ALWAYS_LISTED, _MAX_ENTRIES, _DRAWS = 4, 500_000, 3
 _ROWS_PER_COEFFICIENT, _MAX_BITS = 100, 4
 _TINY = 1e-12
 
@@ -52,11 +52,9 @@ class Part:
     def actions(self) -> list[Key]:
         return [Key("action", d) for d in self.group]
 
-    @cached_property
+    @property
     def frame(self) -> Frame:
-        log = self.state.survey.log
-        frame = self.state.rows.frame | {STEP: Variable(log.row_steps, int(log.lengths.max()))}
-        return {key: frame[key] for key in self.keys + self.actions}
+        return self.state.frame
 
     @property
     def is_discrete(self) -> bool:
@@ -140,7 +138,8 @@ def by_action(part: Part, target: Target, rng: np.random.Generator) -> Design:
 def by_state(part: Part, target_probs: Array) -> Design:
     """For V(s), from rows that are weighted by their ratios. `target_probs` is (S,)."""
     table = part.table_of(part.keys)
-    size, unseen = len(table.counts), np.zeros(len(table.counts))
+    size = len(table.counts)
+    unseen: Array = np.zeros(size)
     if part.state.survey.log.kinds[0] == "discrete":
         owners = np.empty(len(part.table.counts), np.intp)
         owners[part.table.cells] = table.cells

@@ -143,11 +143,11 @@ class _Learner:
     @cached_property
     def options(self) -> list[Option]:
         state, coded = self.state, self.state.survey
-        pairs = [(key, action) for key in state.core for action in self.actions]
+        pairs: list[Option] = [(key, action) for key in state.core for action in self.actions]
         if len(pairs) > _MAX_PAIRS:
             pairs = [(key, a) for a in self.actions for key in state.view(a.factor)[:2]]
         singles = [*state.core, *self.actions, LAST_STEP, STEP, *coded.totals]
-        return [(key,) for key in singles] + pairs
+        return [*((key,) for key in singles), *pairs]
 
     def add(self, key: Key, child: Variable, rows: Rows, later: list[Option]) -> None:
         if key == TERMINATED:

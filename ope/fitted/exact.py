@@ -48,8 +48,8 @@ def exactly(dynamics: Dynamics, target: Target, discounts: Array) -> tuple[Ledge
 
     # Forward: the discounted chance of each state and action at each step.
     here, every = _variables(dynamics, states), tuple(range(len(log.factors)))
-    chance, ledger = np.bincount(position(first), None, len(states)) / len(log), Ledger(dynamics)
-    policies, flows = [], []
+    chance: Array = np.bincount(position(first), None, len(states)) / len(log)
+    ledger, policies, flows = Ledger(dynamics), [], []
     for t, discount in enumerate(discounts):
         choice = target.choose(here, t, np.arange(len(states)))
         policies.append(joint_probs(choice.distribution, every))
@@ -71,7 +71,7 @@ def exactly(dynamics: Dynamics, target: Target, discounts: Array) -> tuple[Ledge
         Draw(frame[node.key], node.table.locate(frame, len(seen))[1], donors)
         for node, donors in zip(dynamics.nodes, ways.donors, strict=True)
     ]
-    flow, last = (pairs[ways.sources] * ways.probs for pairs in (sum(flows), flows[-1]))
+    flow, last = (pairs[ways.sources] * ways.probs for pairs in (np.sum(flows, axis=0), flows[-1]))
     for share, is_last in ((flow - last, False), (last, True)):
         ledger.unseen += share @ ~(seen & paid.seen & dynamics.knows(draws, going_on, is_last))
     ledger.outliving = float(last.sum())

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -67,7 +68,15 @@ class Given:
             raise MissingData(f"The target failed in a state of the model: {error!r}.") from error
 
     def logged(self) -> Iterator[tuple[slice, Choice]]:
+        width = sum(self.layout.sizes) if self.layout.discrete else len(self.layout)
+        return iter(self._kept) if self.log.n_steps * width <= _MAX_TABLE // 4 else self._asked()
+
+    def _asked(self) -> Iterator[tuple[slice, Choice]]:
         return ((rows, Choice(choice)) for rows, choice in choices(self.log, self.policy))
+
+    @cached_property
+    def _kept(self) -> list[tuple[slice, Choice]]:
+        return list(self._asked())
 
 
 class _Part(NamedTuple):
@@ -113,14 +122,13 @@ def recover(log: LogArrays, reads: Reads) -> Recovered:
     """Rebuild the target's table from the log's `target_prob` columns."""
     assert log.target is not None
     state, every = state_of(log), tuple(range(len(log.factors)))
-    frame = state.rows.frame | {STEP: Variable(log.row_steps, int(log.lengths.max()))}
     parts = []
     for group in [(d,) for d in every] if log.target.is_product else [every]:
         probs = np.exp(sum(log.target.terms(group, log.factors, "target")))
         read = [p.factor for c, p in sorted(reads.edges) if c.factor in group]
         views = [list(dict.fromkeys(k for d in ds for k in state.view(d))) for ds in (group, read)]
         tries = ([], *views, state.core, [STEP], [STEP, *views[0]], [STEP, *state.core])
-        tables = (_tabulate(state.survey, frame, keys, group, probs) for keys in tries)
+        tables = (_tabulate(state.survey, state.frame, keys, group, probs) for keys in tries)
         if (part := next(filter(None, tables), None)) is None:
             raise MissingData(
                 "The 'target_prob' columns are not a table of discrete logged states and actions, "

@@ -25,14 +25,12 @@ NAMES = tuple(name for family in FAMILIES for name in family.NAMES)
 
 def checked_names(estimators: Sequence[str] | str) -> list[str]:
     names = [estimators] if isinstance(estimators, str) else list(estimators)
-    for name in names or [None]:
+    choose = f"Choose from {', '.join(NAMES)}."
+    if not names:
+        raise InputError(f"No estimator is named. {choose}")
+    for name in names:
         if name not in NAMES:
-            problem = (
-                "No estimator is named." if name is None else f"There is no estimator {name!r}."
-            )
-            raise InputError(
-                f"{problem}{suggest(str(name), NAMES)} Choose from {', '.join(NAMES)}."
-            )
+            raise InputError(f"There is no estimator {name!r}.{suggest(str(name), NAMES)} {choose}")
     return list(dict.fromkeys(names))
 
 

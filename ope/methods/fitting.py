@@ -14,7 +14,7 @@ _MAX_WORK, _MAX_HORIZON = 4e8, 5000
 
 
 def is_quick(problem: Problem) -> bool:
-    """Whether the dynamics can be learned unasked. An opaque state fails at once, with its reason."""
+    """Whether the dynamics can be learned unasked. An opaque state fails at once."""
     log = problem.log
     if why_opaque(log):
         return True

@@ -47,7 +47,7 @@ def estimate(problem: Problem, names: Sequence[str]) -> dict[str, Finding]:
     for name in names:
         scope, form = ESTIMATORS[name]
         by_scope[scope][name] = FORMS[form]
-    findings = {}
+    findings: dict[str, Finding] = {}
     for scope, forms in by_scope.items():
         found, profiles = weigh(problem, components(problem, scope), forms)
         if scope == "PI":  # its components are terms of a weight, not parts of the reward
@@ -85,11 +85,9 @@ def weigh(
     problem: Problem, parts: Iterable[Component], forms: dict[str, Form]
 ) -> tuple[dict[str, Finding], list[Profile]]:
     """Apply each named form to every component. Also returns the components' weights by step."""
-    # With one step, a whole episode is a step, and all the self-normalized forms are one.
     same = {
-        name: form if problem.horizon > 1 else FORMS["PDIS" if form.linearize is FORMS["IS"].linearize else "PDWIS"]
-        for name, form in forms.items()
-    }  # fmt: skip
+        name: form if problem.horizon > 1 else form.for_one_step for name, form in forms.items()
+    }
     values: dict[Form, dict[str, float]] = {form: {} for form in same.values()}
     influence = {form: np.zeros(len(problem.log) * problem.judged) for form in values}
     profiles: dict[bool, list[Profile]] = {True: [], False: []}

@@ -101,7 +101,7 @@ def direct(scope: Scope, name: str, marginalized: bool) -> Finding:
 def doubly_robust(scope: Scope, forms: dict[str, str]) -> dict[str, Finding]:
     """V(s_0) + Σ_t γ^t w_t [r_t + γ V(s_{t+1}) - Q(s_t, a_t)], with Q from the other episodes.
 
-    `DR` is Jiang and Li's (2016); `WDR` normalizes each step's weights (Thomas and Brunskill, 2016).
+    `DR` is Jiang and Li's (2016); `WDR` normalizes the weights (Thomas and Brunskill, 2016).
     """
     problem, pieces = scope.problem, scope.pieces
     errors = [

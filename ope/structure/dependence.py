@@ -53,7 +53,7 @@ class Leftover:
                     *map(np.array, zip(*tallies, strict=True))
                 )
         evidence = _surprise(statistics, dof)
-        for k in np.flatnonzero(evidence > bar):
+        for k in np.flatnonzero(evidence > bar).tolist():
             evidence[k] = _surprise(
                 statistics[k] / self._inflation(candidates[k], episodes), dof[k]
             )
@@ -163,7 +163,7 @@ class Leftover:
             return 1.0
         terms = direction * (self.residuals - direction * (direction @ self.residuals) / norm)
         clustered = np.bincount(episodes, terms)
-        return max(clustered @ clustered / max(terms @ terms, 1e-300), 1.0)
+        return max(float(clustered @ clustered) / max(float(terms @ terms), 1e-300), 1.0)
 
 
 def leftovers(table: Table, child: Variable, *, mean_only: bool) -> list[Leftover]:

@@ -5,11 +5,25 @@ from collections.abc import Iterable
 import numpy as np
 
 from ope.spaces import Array
+from ope.structure.dependence import leftovers
 from ope.structure.parents import Family, Rows, bar_for
-from ope.structure.variables import STEP, Frame, Key, Variable, previous, running_score
+from ope.structure.variables import BITS, STEP, Frame, Key, Variable, previous, running_score
 
 # Larger p-values are all given as 1.
 _OF_INTEREST = 0.05
+
+
+def sharpened(family: Family, rows: Rows) -> Family:
+    """In finer bins. What a curve leaves in a coarse one would look like something unlogged."""
+    if not (family.features and family.table.centers):
+        return family
+    first, parents = family.features[0], family.table.parents
+    for more in (2, 1):
+        finer = rows.table({key: min(bits + more, BITS) for key, bits in parents.items()})
+        if finer and finer.n_coefficients * 20 <= len(rows):
+            child = first.outcomes or Variable.of_numbers(first.residuals)
+            return Family(finer, leftovers(finer, child, mean_only=len(family.features) == 1))
+    return family
 
 
 def memory(family: Family, rows: Rows, watched: Iterable[Key]) -> float:

@@ -50,9 +50,7 @@ class Child:
 class Learned:
     found: Edges  # beyond those that were given
     spared: Array  # (D,) True where the episode's end takes nothing from the factor
-    n_steps: int  # how many were read
     doubt: str | None  # why the log cannot tell, if it cannot
-    families: list[tuple[Child, Family]]
 
 
 def checked_sample(log: LogArrays) -> tuple[LogArrays, Array | slice]:
@@ -65,8 +63,8 @@ def checked_sample(log: LogArrays) -> tuple[LogArrays, Array | slice]:
 def learn(whole: LogArrays, given: Edges) -> Learned:
     n_factors = len(whole.factors)
     if max(width(whole.abstractions), n_factors) > MAX_COLUMNS:
-        doubt = f"it has more than {MAX_COLUMNS} factors or columns of abstractions"
-        return Learned(frozenset(), np.zeros(n_factors, bool), 0, doubt, [])
+        too_wide = f"it has more than {MAX_COLUMNS} factors or columns of abstractions"
+        return Learned(frozenset(), np.zeros(n_factors, bool), too_wide)
     coded = survey(checked_sample(whole)[0])
     spared = np.array([_is_spared(coded, d) for d in range(n_factors)])
     history = _history(coded)
@@ -87,19 +85,18 @@ def learn(whole: LogArrays, given: Edges) -> Learned:
     rewards = [Key("reward", d) for d in range(n_factors) if coded.log.sub_rewards is None]
     n_tests = sum(len(new_options(key)) for key in [c.key for c in children] + rewards)
     bar = bar_for(FALSE_ALARMS, n_tests)
-    found, families = set(), []
+    found = set()
     for child in children:
         new = new_options(child.key)
         free = [option for option in options if option not in new and option[0] not in history]
         family = _search(child, [o for o in free if o[0] not in coded.totals], new, bar)
-        families.append((child, family))
         found |= {edge for key in family.parents for edge in _edges(child.key, key, n_factors)}
     if rewards:
         interactions = _interactions(coded, history, [new_options(key) for key in rewards], bar)
         found |= interactions or set()
         if interactions is None:
             doubt = doubt or "its steps are too few to fit each factor's share of the reward"
-    return Learned(frozenset(found) - given, spared, coded.log.n_steps, doubt, families)
+    return Learned(frozenset(found) - given, spared, doubt)
 
 
 def _search(child: Child, free: list[Option], new: list[Option], bar: float) -> Family:

@@ -17,7 +17,7 @@ from ope.spaces import Array, Tree, leaves, map_tree
 from ope.structure.parents import Rows
 from ope.structure.survey import Survey, survey, with_final
 from ope.structure.tables import Table
-from ope.structure.variables import Coding, Frame, Key, columns, take, width
+from ope.structure.variables import STEP, Coding, Frame, Key, Variable, columns, take, width
 
 MAX_COLUMNS = 256
 _GLANCE = 400  # rows on which most false leads fail
@@ -69,6 +69,12 @@ class State:
     def rows(self) -> Rows:
         log = self.survey.log
         return Rows(self.survey.frame | take(self.visited, slice(log.n_steps)), log.row_episodes)
+
+    @cached_property
+    def frame(self) -> Frame:
+        """The rows' variables, with a level for every step however many there are."""
+        log = self.survey.log
+        return self.rows.frame | {STEP: Variable(log.row_steps, int(log.lengths.max()))}
 
     def name(self, key: Key) -> str:
         """A variable, for a sentence."""
@@ -151,10 +157,10 @@ def _derive(values: Array, core: Frame) -> Lookup | Line | None:
     views = {key.factor: [k for k in discrete if k[:2] == key[:2]] for key in discrete}
     larger = [keys for keys in (*views.values(), discrete) if len(keys) > 1]
     for keys in ([], *([key] for key in discrete), *larger):
-        if _lookup(values, core, keys, _GLANCE) and (rule := _lookup(values, core, keys, n_rows)):
-            # With a cell for nearly every row, anything would look like a function.
-            if len(keys) <= 1 or 5 * len(rule.values) <= n_rows:
-                return rule
+        rule = _lookup(values, core, keys, _GLANCE) and _lookup(values, core, keys, n_rows)
+        # With a cell for nearly every row, anything would look like a function.
+        if rule and (len(keys) <= 1 or 5 * len(rule.values) <= n_rows):
+            return rule
     if values.dtype.kind in "iuf" and np.isfinite(values).all():
         for key in (key for key in core if key not in discrete):
             x = core[key].numbers

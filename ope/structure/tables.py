@@ -5,6 +5,7 @@ parents that are continuous.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -152,6 +153,9 @@ class Regression:
         """(XᵀX)⁻¹ moments"""
         if self.size == len(self.tables[0].counts):
             return np.asarray(moments / self.tables[0].counts)
+        if len(self.tables) == 1:  # each cell is a small regression of its own
+            by_cell = moments.reshape(-1, len(self.tables[0].counts)).T
+            return np.linalg.solve(self._cell_grams, by_cell[..., None])[..., 0].T.ravel()
         return np.asarray(self._gram.solve(moments))
 
     def residuals(self, values: Array) -> Array:
@@ -168,6 +172,17 @@ class Regression:
     def intercepts(self) -> Array:
         """(size,) False for the slopes."""
         return np.concatenate([np.arange(t.n_coefficients) < len(t.counts) for t in self.tables])
+
+    @cached_property
+    def _cell_grams(self) -> Array:
+        """(C, W, W) for a single table. Its slopes are centered, so they part from the means."""
+        table, values = self.tables[0], self.logged.value
+        grams = np.zeros((len(table.counts), len(values), len(values)))
+        grams[:, 0, 0] = table.counts
+        for i, j in combinations_with_replacement(range(1, len(values)), 2):
+            grams[:, i, j] = grams[:, j, i] = np.bincount(table.cells, values[i] * values[j])
+        ridge = np.where(self.intercepts, 0, self.ridge).reshape(len(values), -1).T
+        return np.asarray(grams + ridge[..., None] * np.eye(len(values)))
 
     @cached_property
     def _gram(self) -> SuperLU:

@@ -158,7 +158,7 @@ class Conditions:
             label[list(group)] = i
         if not (self.linked & (label[:, None] != label)).any():
             return
-        for d in sorted(self.reads.beyond)[:1]:
+        if self.reads.beyond:
             yield (
                 f"The target's choice of {self._names(self.reads.beyond)} reads more than "
                 + (

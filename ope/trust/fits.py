@@ -10,7 +10,7 @@ from ope.logs.arrays import LogArrays
 from ope.logs.memo import per_log
 from ope.spaces import Array
 from ope.structure.edges import Edges
-from ope.structure.history import confounding, memory
+from ope.structure.history import confounding, memory, sharpened
 from ope.structure.learn import MIN_STEPS
 from ope.structure.parents import bar_for
 from ope.structure.state import state_of
@@ -33,10 +33,9 @@ def markov_concerns(log: LogArrays, given: Edges) -> tuple[Concern, ...]:
     remembered, confounded = {}, {}
     for name, families, rows, *_ in searches:
         coded = [x.take(rows.frame[ROW].codes) for x in knowledge]
-        actions = [key for key in rows.frame if key.role == "action"]
-        for i, family in enumerate(families):
-            watched = [key for key in family.table.parents if key != ROW]
-            remembered[name, i] = memory(family, rows, watched + actions * (len(actions) <= 4))
+        actions = [key for key in rows.frame if key.role == "action" and len(log.factors) <= 4]
+        for i, family in enumerate(sharpened(family, rows) for family in families):
+            remembered[name, i] = memory(family, rows, [*family.table.parents, *actions])
             confounded[name, i] = confounding(family, rows, coded) if coded else 1.0
     concerns = [
         *_graded(
@@ -116,7 +115,7 @@ def reads_unlogged(log: LogArrays) -> bool | None:
     """Whether one state, step and action come with several probabilities. None if unknown."""
     assert log.behavior is not None
     state = state_of(log)
-    frame = state.rows.frame | {STEP: Variable(log.row_steps, int(log.lengths.max()))}
+    frame = state.frame
     keys = [*state.core, *(Key("action", d) for d in range(len(log.factors)))]
     if any(frame[key].values is not None for key in keys):
         return None

@@ -1,7 +1,8 @@
 """Off-policy evaluation: learn what a policy is worth from logs, without running it."""
 
+from ope.comparison import Comparison
 from ope.errors import InputError
-from ope.evaluation import check, evaluate
+from ope.evaluation import check, compare, evaluate
 from ope.exact import true_value
 from ope.logs.collect import collect
 from ope.logs.episodes import Episodes
@@ -10,6 +11,7 @@ from ope.policies.deterministic import deterministic
 from ope.policies.protocol import Batch, Policy
 from ope.policies.sb3 import SB3Policy
 from ope.policies.simple import FactoredPolicy, UniformPolicy
+from ope.report.ranking import Difference
 from ope.result import Result
 from ope.studies import plot_study, policy_divergence, study
 from ope.trust.conditions import StructureCheck
@@ -17,6 +19,8 @@ from ope.trust.verdicts import Estimate
 
 __all__ = [
     "Batch",
+    "Comparison",
+    "Difference",
     "Episodes",
     "Estimate",
     "FactoredPolicy",
@@ -28,6 +32,7 @@ __all__ = [
     "UniformPolicy",
     "check",
     "collect",
+    "compare",
     "deterministic",
     "evaluate",
     "load",

@@ -1,30 +1,30 @@
-"""`evaluate` and `check`: from a log and a policy to estimates, verdicts and a recommendation."""
+"""`evaluate`, `compare` and `check`: what users ask of a log and a policy."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from ope.comparison import Comparison, comparison_of, named
+from ope.errors import InputError
 from ope.logs.episodes import Episodes
-from ope.logs.files import load
 from ope.methods import catalog
 from ope.options import check_interval, declared_edges, make_problem, meet
-from ope.policies.protocol import describe
 from ope.problem import Problem
 from ope.result import Result
+from ope.solving import Request, Solved, solve
+from ope.streaming.solving import solve_streamed
+from ope.streaming.source import Source, open_log
+from ope.streaming.workers import Workers
 from ope.structure.reads import Reads
-from ope.trust.concerns import Concern, Finding
 from ope.trust.conditions import Conditions, StructureCheck
-from ope.trust.intervals import Moments, bootstrap_margins
-from ope.trust.verdicts import Judged, disagreement, judge, recommend
 
-# Estimates that others are compared with, where they are "ok". The first is always computed.
-REFERENCES = ("PDWIS", "WDR", "DecPDWIS", "DecWDR", "Model")
+Log: TypeAlias = Episodes | str | os.PathLike[str]
 
 
 def evaluate(
-    episodes: Episodes | str | os.PathLike[str],
+    episodes: Log,
     policy: Any = None,
     *,
     gamma: float = 1.0,
@@ -33,6 +33,7 @@ def evaluate(
     structure: Mapping[str, Sequence[str]] | None = None,
     confidence: float = 0.95,
     interval: str = "t",
+    fit_behavior: bool = False,
     regressor: Any = None,
     seed: int | None = 0,
     load_options: Mapping[str, Any] | None = None,
@@ -51,29 +52,37 @@ def evaluate(
         structure: which columns depend on which, in place of the one stored with the log.
         confidence: the level of the intervals.
         interval: "t", or "bootstrap" to resample episodes.
+        fit_behavior: fit the logging policy's probabilities, for a log that lacks them.
         regressor: a scikit-learn regressor for `DM`, `DR` and `WDR`, in place of tables.
         seed: for rollouts in a fitted model, folds and the bootstrap.
         load_options: for a path, the options of `ope.load`, such as `{"columns": ...}`.
-        n_jobs: how many processes read a path's blocks, as in joblib; -1 for one per core.
-        client: a Dask `Client` whose workers read them instead.
+        n_jobs: how many blocks of a Parquet path are worked on at once, as in joblib.
+        client: a Dask `Client` whose workers take the blocks instead.
 
     Raises:
         InputError: for malformed input. A failed check lowers a verdict and never raises.
     """
-    check_interval(confidence, interval)
-    names = None if estimators is None else catalog.checked_names(estimators)
-    if isinstance(episodes, str | os.PathLike):
-        episodes = load(episodes, **(load_options or {}))
-    problem = make_problem(
-        episodes,
-        policy,
-        gamma=gamma,
-        groups=groups,
-        structure=structure,
-        seed=seed,
-        regressor=regressor,
-    )
-    return solve(problem, names, confidence, interval)[0]
+    options = {name: value for name, value in locals().items() if name in _OPTIONS}
+    return _solve_each(episodes, [policy], **options)[0].result
+
+
+_OPTIONS: dict[str, Any] = dict(evaluate.__kwdefaults__ or {})
+
+
+def compare(
+    episodes: Log, policies: Mapping[str, Any] | Sequence[Any], **options: Any
+) -> Comparison:
+    """Rank policies on one log, with paired intervals for their differences.
+
+    Args:
+        policies: by name, or in a list.
+        options: any keyword of `evaluate`.
+    """
+    if unknown := set(options) - set(_OPTIONS):
+        raise TypeError(f"compare() got an unexpected keyword argument {min(unknown)!r}")
+    by_name = named(policies)
+    solved = _solve_each(episodes, list(by_name.values()), **_OPTIONS | options)
+    return comparison_of(dict(zip(by_name, solved, strict=True)))
 
 
 def check(
@@ -105,79 +114,29 @@ def point_estimates(
     return {name: finding.value for name, finding in findings.items()}
 
 
-def solve(
-    problem: Problem, names: Sequence[str] | None, confidence: float, interval: str
-) -> tuple[Result, dict[str, Finding]]:
-    # Weights may overflow. The verdict says so, and a warning would only repeat it.
-    with np.errstate(over="ignore", invalid="ignore"):
-        if names is None:
-            findings = catalog.find_defaults(problem)
-        else:
-            findings = catalog.find(problem, list(dict.fromkeys([*names, REFERENCES[0]])))
-        judged = _judge_all(problem, findings, confidence, interval)
-    shown = {name: judged[name] for name in names or findings}
-    best, why = recommend(shown)
-    log = problem.log
-    conditions: Conditions | None = vars(problem).get("conditions")
-    notes = [*log.notes, *(conditions.contradictions() if conditions else ()), *problem.notes]
-    result = Result(
-        estimates={name: one.estimate for name, one in shown.items()},
-        recommended=shown[best].estimate,
-        why=why,
-        notes=tuple(dict.fromkeys(notes)),
-        structure=conditions.report() if conditions else None,
-        policy="the log's target probabilities"
-        if problem.policy is None
-        else describe(problem.policy),
-        gamma=problem.gamma,
-        confidence=confidence,
-        interval=interval,
-        seed=problem.seed,
-        groups=[[log.factors[d] for d in group] for group in problem.groups],
-        n_episodes=len(log),
-        n_steps=log.n_steps,
-        logged_value=float(problem.logged_returns.mean()),
-        logged_stderr=float(problem.logged_returns.std() / np.sqrt(len(log) - 1 or np.nan)),
-        _profiles=problem.profiles,
-        _unsupported=problem.support.missing,
-    )
-    return result, findings
-
-
-def _judge_all(
-    problem: Problem, findings: dict[str, Finding], confidence: float, interval: str
-) -> dict[str, Judged]:
-    influence = {name: f.influence for name, f in findings.items() if f.influence is not None}
-    reach: dict[str, Any] = {}
-    if interval == "bootstrap":
-        rng = np.random.default_rng(problem.seed)
-        reach = dict(
-            zip(
-                influence, bootstrap_margins(list(influence.values()), confidence, rng), strict=True
-            )
+def _solve_each(
+    episodes: Log | Source,
+    policies: list[Any],
+    *,
+    estimators: Sequence[str] | None,
+    confidence: float,
+    interval: str,
+    load_options: Mapping[str, Any] | None,
+    n_jobs: int | None,
+    client: Any,
+    **options: Any,
+) -> list[Solved]:
+    check_interval(confidence, interval)
+    names = None if estimators is None else catalog.checked_names(estimators)
+    request, workers = Request(names, confidence, interval), Workers(n_jobs, client)
+    if isinstance(episodes, str | os.PathLike):
+        whole = options["fit_behavior"] or interval == "bootstrap"
+        episodes = open_log(episodes, load_options or {}, workers, whole=whole)
+    elif (load_options or workers.asked_for) and not isinstance(episodes, Source):
+        raise InputError(
+            "load_options, n_jobs and client are for a log on disk. Pass its path in place of the "
+            "episodes, or leave them out."
         )
-    judged: dict[str, Judged] = {}
-    # Estimators that coincide share one array of influences, and so its moments.
-    moments = {id(x): x for x in influence.values()}
-    moments_of = {key: Moments.of(x) for key, x in moments.items()}
-
-    def disagreements(name: str) -> Iterator[Concern]:
-        finding, own = findings[name], moments_of[id(influence[name])]
-        sound = [judged[r] for r in REFERENCES if r in judged and not judged[r].level]
-        references = [other.estimate for other in sound if other.assumes < finding.assumes]
-        for reference in references:
-            difference = Moments.of(influence[name] - influence[reference.name])
-            extra = finding.extra_variance + findings[reference.name].extra_variance
-            yield from disagreement(finding, own, reference, difference, extra)
-        if finding.unproven and not references:
-            yield finding.unproven
-
-    for name in sorted(findings, key=lambda name: findings[name].assumes):
-        more = list(problem.support.concerns)
-        if not findings[name].concerns:
-            more += list(disagreements(name))[:1]
-        own = moments_of[id(influence[name])]
-        judged[name] = judge(
-            name, findings[name], own, problem.possible_returns, confidence, more, reach.get(name)
-        )
-    return judged
+    if isinstance(episodes, Source):
+        return [solve_streamed(episodes, p, options, request, workers) for p in policies]
+    return [solve(make_problem(episodes, p, **options), request) for p in policies]

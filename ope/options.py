@@ -5,6 +5,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from ope.errors import InputError, suggest
+from ope.fitted.behavior import with_fitted_behavior
 from ope.logs.arrays import Group, LogArrays
 from ope.logs.episodes import Episodes
 from ope.policies.adapt import as_policy
@@ -25,13 +26,14 @@ def make_problem(
     structure: Any = None,
     seed: int | None = 0,
     regressor: Any = None,
+    fit_behavior: bool = False,
     judged: bool = True,
 ) -> Problem:
     log, target = meet(episodes, policy)
     check_gamma(gamma)
     if not (seed is None or (isinstance(seed, Integral) and int(seed) >= 0)):
         raise InputError(f"seed is {seed!r}. Give a whole number, 0 or more.")
-    if log.behavior is None:
+    if log.behavior is None and not fit_behavior:
         raise InputError(
             "The log has no 'behavior_prob' column, nor a 'behavior_prob_<factor>' per factor. "
             "Add the logging policy's probability of each action, or have them fitted with "
@@ -45,6 +47,7 @@ def make_problem(
     if regressor is not None and not (hasattr(regressor, "fit") and hasattr(regressor, "predict")):
         raise InputError(f"regressor is {regressor!r}. Give a scikit-learn regressor.")
     parts, declared = checked_groups(groups, log.factors), declared_edges(log, structure)
+    log = with_fitted_behavior(log, seed) if fit_behavior else log
     return Problem(log, target, float(gamma), parts, declared, seed, regressor, judged)
 
 

@@ -86,6 +86,10 @@ class Problem:
     def conditions(self) -> Conditions:
         return Conditions(self.log, self.declared, self.scores.log_probs, self.reads)
 
+    @property
+    def lags(self) -> Array:
+        return self.conditions.lags
+
     @cached_property
     def support(self) -> Support:
         return check_support(self.log, self.scores.log_probs, self.scores.bound_mass)
@@ -104,11 +108,15 @@ class Problem:
 
     @cached_property
     def possible_returns(self) -> Returns:
-        least, most = _reward_range(self.log)
-        shortest = int(self.log.lengths.min())
-        spans = np.array([self.discounts[:shortest].sum(), self.discounts.sum()])
-        varied = least < most or (shortest < self.horizon and most != 0)
-        return Returns(float((least * spans).min()), float((most * spans).max()), varied)
+        return possible_returns(_reward_range(self.log), self.log.lengths.min(), self.discounts)
+
+
+def possible_returns(rewards: tuple[float, float], shortest: int, discounts: Array) -> Returns:
+    """From the least and the greatest reward, and the shortest episode's length."""
+    least, most = rewards
+    spans = np.array([discounts[:shortest].sum(), discounts.sum()])
+    varied = least < most or (shortest < len(discounts) and most != 0)
+    return Returns(float((least * spans).min()), float((most * spans).max()), varied)
 
 
 @per_log

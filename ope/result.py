@@ -3,14 +3,13 @@
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from html import escape
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from ope.errors import suggest
 from ope.report.summary import Summary
-from ope.report.text import result_text
+from ope.report.text import preformatted, result_text
 from ope.trust.verdicts import Estimate
 
 if TYPE_CHECKING:
@@ -72,5 +71,4 @@ class Result(Summary):
         return result_text(self)
 
     def _repr_html_(self) -> str:
-        # The class keeps a notebook from reading dollar signs in names as mathematics.
-        return f'<pre class="tex2jax_ignore mathjax_ignore">{escape(result_text(self))}</pre>'
+        return preformatted(result_text(self))

@@ -5,11 +5,13 @@ Axes: N episodes, D factors, Z states and A sub-actions of one factor.
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 import factored_envs  # noqa: F401 (registers the ids)
 import ope
@@ -55,10 +57,10 @@ class Random:
         rng = np.random.default_rng([0, self.seed])
         shape = (self.n_factors, int(rng.integers(2, 5)), int(rng.integers(2, 4)))  # (D, Z, A)
         return {
-            "moves": rng.dirichlet(np.full(shape[1], 0.7), shape).cumsum(axis=-1),
+            "moves": rng.dirichlet(np.full(shape[1], 0.7), shape),
             "rewards": rng.normal(size=shape),
             "noise": rng.uniform(0.2, 1),
-            "logits": 0.4 * rng.normal(size=shape),
+            "behavior": softmax(0.4 * rng.normal(size=shape), axis=-1),
             # Half of the problems prefer one sub-action, so that small effects add up.
             "preferred": rng.integers(shape[2], size=shape[:2]) * rng.integers(2),
         }
@@ -118,7 +120,7 @@ class Random:
             if self.flaw == "correlated" and not on_policy:
                 shared = rng.random((len(states), 1)) < self.strength
                 levels = np.where(shared, levels[:, :1], levels)
-            actions = (levels[..., None] > probs.cumsum(axis=-1)[..., :-1]).sum(axis=-1)
+            actions = _draw(probs, levels)
             neighbors = np.roll(actions, 1, axis=1)
             rewards = _pick(self._at("rewards", states), actions)
             rewards += 2 * (self._if("reward") * (neighbors == 0) + self._if("hidden") * memory)
@@ -142,7 +144,7 @@ class Random:
         """(N, D, A) a table's rows. A continuous state blends them smoothly."""
         table = self._tables[name]
         if not self.continuous:
-            return table[np.arange(self.n_factors), states]
+            return _rows(table, states)
         centers = np.linspace(-1.5, 1.5, table.shape[1])
         blend = np.exp(2 * centers[:, None] * states.T[:, None] - centers[:, None] ** 2)
         return (table.mT @ (blend / blend.sum(axis=1, keepdims=True))).transpose(2, 0, 1)
@@ -151,19 +153,20 @@ class Random:
         if self.continuous:
             drift = 0.6 * states + 0.4 * np.sin(2 * states) + 0.6 * (actions - 0.7)
             return drift + 0.5 * rng.normal(size=states.shape)
-        edges = self._tables["moves"][np.arange(self.n_factors), states, actions, :-1]
-        return (rng.random(states.shape)[..., None] > edges).sum(axis=-1)
+        moves = self._tables["moves"]
+        pairs = (np.arange(self.n_factors) * moves.shape[1] + states) * moves.shape[2] + actions
+        return _draw(moves.reshape(-1, moves.shape[1]).take(pairs, axis=0), rng.random(pairs.shape))
 
     def _behavior_probs(self, states: np.ndarray) -> np.ndarray:
-        odds = np.exp(self._at("logits", states))
-        return odds / (odds @ np.ones((odds.shape[-1], 1)))
+        return self._at("behavior", states)
 
     def _target_probs(self, states: np.ndarray) -> np.ndarray:
         probs, share = self._behavior_probs(states), self._if("target")
         eye, levels = np.eye(probs.shape[-1]), (states > 0) * 1 if self.continuous else states
-        own = eye[self._tables["preferred"][np.arange(self.n_factors), levels]]
-        other = eye[np.roll(levels, 1, axis=1) % len(eye)]
-        return (1 - self.distance) * probs + self.distance * ((1 - share) * own + share * other)
+        liked = _rows(eye[self._tables["preferred"]], levels)
+        if share:
+            liked += share * (eye[np.roll(levels, 1, axis=1) % len(eye)] - liked)
+        return probs + self.distance * (liked - probs)
 
 
 @dataclass(frozen=True)
@@ -210,4 +213,13 @@ def coins(chance: float, n_factors: int = 2) -> ope.FactoredPolicy:
 
 
 def _pick(table: np.ndarray, actions: np.ndarray) -> np.ndarray:
-    return np.take_along_axis(table, actions[..., None], axis=-1)[..., 0]
+    return table.take(np.arange(actions.size).reshape(actions.shape) * table.shape[-1] + actions)
+
+
+def _rows(table: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """(N, D, A) from a (D, Z, A) table."""
+    return np.vstack(table).take(np.arange(len(table)) * table.shape[1] + states, axis=0)
+
+
+def _draw(probs: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    return sum(levels > edge for edge in accumulate(np.moveaxis(probs, -1, 0)[:-1]))

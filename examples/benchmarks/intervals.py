@@ -71,7 +71,10 @@ def run(case: int, flaw: str, problem: Any, n_episodes: int, n_logs: int) -> lis
     """A row for each estimate on each log. Every other log comes with its structure declared."""
     truth, rows = problem.truth(40 * n_episodes).value, []
     for i in range(n_logs):
-        log, structure = problem.log(n_episodes, i), problem.structure if i % 2 else None
+        log, structure = (
+            problem.log(n_episodes, case * n_logs + i),
+            problem.structure if i % 2 else None,
+        )
         result = ope.evaluate(log, problem.target, gamma=problem.gamma, structure=structure)
         for name, e in (result.estimates | {"recommended": result.recommended}).items():
             rows.append({

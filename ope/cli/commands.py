@@ -1,6 +1,7 @@
 """`ope collect`, `ope evaluate` and `ope check`."""
 
 import shlex
+import sys
 from contextlib import closing
 from pathlib import Path
 from typing import Annotated, Any
@@ -16,11 +17,12 @@ from ope.cli.reading import Reading
 from ope.errors import InputError
 from ope.logs.collect import MAX_EPISODE_STEPS, make_vector
 from ope.logs.collect import collect as collect_episodes
-from ope.logs.files import load
 from ope.logs.formats.saving import log_target, writable
 from ope.methods.catalog import checked_names
 from ope.options import check_gamma, check_interval
 from ope.report.text import check_text, printable
+from ope.streaming.source import Source, open_log
+from ope.streaming.workers import Workers, connected
 
 Log = Annotated[
     Path, typer.Argument(metavar="LOG", help="A log file, or a folder of Parquet files.")
@@ -85,6 +87,15 @@ def evaluate(
     structure: Structure = None,
     confidence: Annotated[float, flag("LEVEL", "The level of the intervals.")] = 0.95,
     interval: Annotated[str, flag("t|bootstrap", "How intervals are made.")] = "t",
+    fit_behavior: Annotated[
+        bool, switch("--fit-behavior", "Fit the logging policy's probabilities to the log.")
+    ] = False,
+    n_jobs: Annotated[
+        int | None, flag("N", "How many blocks of a Parquet log to work on at once.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, flag("ADDRESS", "A Dask scheduler whose workers take the blocks.")
+    ] = None,
     seed: Annotated[int, flag("N", "For rollouts, folds and the bootstrap.")] = 0,
     report: Annotated[Path | None, flag("FILE", "Also write a self-contained HTML page.")] = None,
     json: Json = False,
@@ -105,13 +116,19 @@ def evaluate(
     options: dict[str, Any] = {"gamma": gamma, "confidence": confidence, "interval": interval}
     options |= {"estimators": checked_names(names) if estimator else None, "seed": seed}
     options["structure"] = values.structure(structure)
+    options["fit_behavior"] = fit_behavior
 
-    with working("Reading"):
-        episodes = load(log, **reading.keywords())
+    with connected(scheduler) as client, working("Evaluating"):
+        whole = fit_behavior or interval == "bootstrap"
+        opened: Any = open_log(log, reading.keywords(), Workers(n_jobs, client), whole=whole)
+        episodes = opened.sample if isinstance(opened, Source) else opened
         targets = policies.load(episodes.action_space)
-    options["groups"] = values.groups(groups, episodes.factors)
-    with working("Evaluating"):
-        answer = evaluation.evaluate(episodes, *targets.values(), **options)
+        options["groups"] = values.groups(groups, episodes.factors)
+        options |= {"n_jobs": n_jobs, "client": client}
+        if len(targets) > 1:
+            answer: Any = evaluation.compare(opened, targets, **options)
+        else:
+            answer = evaluation.evaluate(opened, *targets.values(), **options)
     print(json_text(answer) if json else answer)
     if report:
         from ope.report.page import save_page  # loads matplotlib
@@ -131,9 +148,14 @@ def check(
     policies = policies.at_most_one("check")
     declared = values.structure(structure)
     with working("Checking"):
-        episodes = load(log, **reading.keywords())
+        opened = open_log(log, reading.keywords(), Workers())
+        episodes = opened.sample if isinstance(opened, Source) else opened
         targets = policies.load(episodes.action_space)
         answer = evaluation.check(episodes, *targets.values(), structure=declared)
+    if episodes is not opened:
+        print(
+            f"The log is large, so {len(episodes):,} of its episodes were checked.", file=sys.stderr
+        )
     print(json_text(answer) if json else check_text(answer))
 
 

@@ -4,7 +4,7 @@ Axes: U states, K actions that stand for the target's choice in each, G factors.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,13 +16,13 @@ from ope.fitted.bellman import Design
 from ope.fitted.target import Target, action_sizes, coded_actions, joint_probs
 from ope.logs.arrays import Group
 from ope.spaces import Array
+from ope.structure.parents import ROWS_PER_COEFFICIENT
 from ope.structure.state import State
 from ope.structure.tables import Regression, Table, TooManyCells
 from ope.structure.variables import STEP, Frame, Key, take
 
 # Joint actions are listed up to so many, or to so many over all states. Beyond, some are drawn.
 _ALWAYS_LISTED, _MAX_ENTRIES, _DRAWS = 4, 500_000, 3
-_ROWS_PER_COEFFICIENT, _MAX_BITS = 100, 4
 _TINY = 1e-12
 
 
@@ -41,6 +41,9 @@ class Part:
     state: State
     group: Group
     timed: bool  # whether each step needs a table of its own
+    # Continuous variables get up to 2^max_bits bins, as long as that leaves so many rows.
+    max_bits: int = 4
+    rows_per_coefficient: int = 100
 
     @cached_property
     def keys(self) -> list[Key]:
@@ -65,15 +68,21 @@ class Part:
         """Of states and actions, with continuous ones in as many bins as the rows can fill."""
         keys = self.keys + self.actions
         table = self.table_of(keys)
-        for bits in range(1, _MAX_BITS + 1) if table.centers else ():
+        for bits in range(1, self.max_bits + 1) if table.centers else ():
             try:
                 finer = Table.of(self.frame, dict.fromkeys(keys, bits), len(table.cells))
             except TooManyCells:
                 break
-            if finer.n_coefficients * _ROWS_PER_COEFFICIENT > len(table.cells):
+            if finer.n_coefficients * self.rows_per_coefficient > len(table.cells):
                 break
             table = finer
         return table
+
+    def refined(self) -> "Part | None":
+        """With twice as many bins, if the rows allow."""
+        bits = max(self.table.parents.values()) + 1
+        finer = replace(self, max_bits=bits, rows_per_coefficient=ROWS_PER_COEFFICIENT)
+        return finer if bits in finer.table.parents.values() else None
 
     def table_of(self, keys: list[Key]) -> Table:
         try:

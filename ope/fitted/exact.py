@@ -75,7 +75,7 @@ def exactly(dynamics: Dynamics, target: Target, discounts: Array) -> tuple[Ledge
     for share, is_last in ((flow - last, False), (last, True)):
         ledger.unseen += share @ ~(seen & paid.seen & dynamics.knows(draws, going_on, is_last))
     ledger.outliving = float(last.sum())
-    ledger.pay(paid, flow)
+    ledger.pay(frame, paid, flow)
     ledger.move(draws, flow, gain)
     return ledger, values[position(first)]
 

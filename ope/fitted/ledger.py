@@ -1,12 +1,14 @@
 """The books that are kept while the target runs in a model, however it is run."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ope.fitted.dynamics import Dynamics
 from ope.fitted.nodes import Draw
+from ope.fitted.omitted import Shifts
 from ope.fitted.reliance import Reliance
 from ope.spaces import Array
 from ope.structure.tables import Features
@@ -37,8 +39,12 @@ class Ledger:
         self.visits = {name: np.zeros(m.regression.size) for name, m in dynamics.rewards.items()}
         self.tallies: list[Array | float] = [0.0] * len(dynamics.nodes)
         self.unseen = self.outliving = 0.0
+        logged = dynamics.state.rows.frame
+        keys = [*dynamics.state.core, *(key for key in logged if key.role == "action")]
+        self.shifts = Shifts({key: logged[key] for key in keys})
 
-    def pay(self, paid: Payout, flow: Array) -> None:
+    def pay(self, frame: Frame, paid: Payout, flow: Array) -> None:
+        self.shifts.add(frame, flow)
         for visits, features in zip(self.visits.values(), paid.features, strict=True):
             visits += features.total(flow, len(visits))
 
@@ -56,4 +62,7 @@ class Ledger:
         tables = [means[name].evidence(visits) for name, visits in self.visits.items()]
         tables += [n.evidence(np.asarray(t)) for n, t in zip(nodes, self.tallies, strict=True)]
         unseen = self.unseen + sum(means[name].inseparable(x) for name, x in self.visits.items())
-        return Reliance.of(start_values, tables, unseen, self.outliving)
+        found = Reliance.of(start_values, tables, unseen, self.outliving)
+        read = [list(m.regression.tables) for m in means.values()] + [[n.table] for n in nodes]
+        bias = self.shifts.bias(zip(read, tables, strict=True), len(start_values))
+        return replace(found, extra_variance=found.extra_variance + bias**2)

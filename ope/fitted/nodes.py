@@ -92,6 +92,10 @@ class Continuous(Node):
         return Mean(Regression([self.table]), self.child.numbers, self.episodes)
 
     @cached_property
+    def _noise(self) -> float:
+        return float(self.mean.residuals.std())
+
+    @cached_property
     def _shifts(self) -> tuple[Array, Array, Array, Array]:
         """(R,) two ways in which a row differs from its cell, each also over its variance there."""
         table, residuals = self.table, self.mean.residuals
@@ -105,10 +109,10 @@ class Continuous(Node):
         cells, seen = self.table.locate(frame, size)
         features, donors = self.mean.regression.features(frame, [cells]), self.donors(cells, rng)
         values = features.dot(self.mean.coefficients) + self.mean.residuals.take(donors)
-        points = self.coding.points
+        points, slack = self.coding.points, self._noise
         # Where the log piles up on a limit, the variable is bounded. Elsewhere the log ran out.
-        seen &= (values >= points[0]) | (points[0] == points[1])
-        seen &= (values <= points[-1]) | (points[-1] == points[-2])
+        seen &= (values >= points[0] - slack) | (points[0] == points[1])
+        seen &= (values <= points[-1] + slack) | (points[-1] == points[-2])
         return Draw(self.coding.encode(values.clip(points[0], points[-1])), seen, donors, features)
 
     def tally(self, draw: Draw, flow: Array, gain: Array) -> Array:

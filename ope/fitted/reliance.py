@@ -56,6 +56,10 @@ class Reliance:
         hidden = sum(table.hidden_variance for table in tables)
         return cls(influence, hidden, min([n, *(t.ess for t in tables)]), unseen, outliving)
 
+    @property
+    def stderr(self) -> float:
+        return float(np.sqrt(self.influence @ self.influence + self.extra_variance))
+
     def __add__(self, other: "Reliance") -> "Reliance":
         """For the sum of two values on the same log."""
         return Reliance(

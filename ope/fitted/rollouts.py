@@ -60,7 +60,7 @@ def _run(
             draws.append(draw := node.draw(frame, size, rng))
             frame[node.key] = draw.outcome
         paid = payout(dynamics, frame, size)
-        ledger.pay(paid, np.full(size, flow))
+        ledger.pay(frame, paid, np.full(size, flow))
         steps.append(_Step(alive, paid.rewards, draws))
 
         going_on = goes_on(frame, size)

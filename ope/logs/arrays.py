@@ -27,6 +27,7 @@ class LogProbs:
     factors: Array | None = None  # (S, D) marginals
     joint: Array | None = None  # (S,); None means the product of the marginals
     groups: dict[Group, Array] = field(default_factory=dict)  # (S,) marginals of groups
+    fitted: bool = False  # whether they are estimates
 
     def total(self) -> Array:
         """(S,) the joint log-probability."""
@@ -56,7 +57,8 @@ class LogProbs:
         raise MissingData(f"The log needs the column {column!r}{why}.")
 
     def take(self, rows: Array | slice) -> "LogProbs":
-        return LogProbs(*take_rows((self.factors, self.joint, self.groups), rows))
+        factors, joint, groups = take_rows((self.factors, self.joint, self.groups), rows)
+        return LogProbs(factors, joint, groups, self.fitted)
 
 
 @dataclass(frozen=True)

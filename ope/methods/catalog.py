@@ -1,6 +1,7 @@
 """Every estimator by name. A new family is a module in this folder and an entry in FAMILIES."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Protocol
 
 from ope.errors import InputError, MissingData, suggest
@@ -50,7 +51,18 @@ def find(problem: Problem, names: Sequence[str]) -> dict[str, Finding]:
     return {name: findings[name] for name in names}
 
 
-def find_defaults(problem: Problem) -> dict[str, Finding]:
+def find_requested(problem: Problem, names: Sequence[str] | None) -> dict[str, Finding]:
+    """The defaults; or the named estimators, and those that they are checked against."""
+    if names is None:
+        return _find_defaults(problem)
+    findings = find(problem, list(dict.fromkeys([*names, "PDWIS"])))
+    if "DecPDWIS" not in names and not set(names) <= set(importance.NAMES):
+        with suppress(MissingData):
+            findings |= find(problem, ["DecPDWIS"])
+    return findings
+
+
+def _find_defaults(problem: Problem) -> dict[str, Finding]:
     """All the default estimators that the log allows, with a note on the others."""
     findings: dict[str, Finding] = {}
     left_out: dict[str, list[str]] = {}

@@ -11,6 +11,7 @@ from ope.trust.concerns import Assumes, Concern, Finding, listed
 
 # Past these, learning the dynamics takes about a minute. Work is steps times variables squared.
 _MAX_WORK, _MAX_HORIZON = 4e8, 5000
+_SLOW = "fitting would be slow on a log of this size"
 
 
 def is_quick(problem: Problem) -> bool:
@@ -23,10 +24,10 @@ def is_quick(problem: Problem) -> bool:
     return log.n_steps * (len(state_of(log).core) + len(log.factors)) ** 2 <= _MAX_WORK
 
 
-def leave_out(problem: Problem, names: Sequence[str]) -> None:
+def leave_out(problem: Problem, names: Sequence[str], why: str = _SLOW) -> None:
     problem.notes.append(
-        f"Left out {listed(names, 12)}, as fitting would be slow on a log of this size. Ask by "
-        f"name, as in estimators=[{names[0]!r}] (--estimator {names[0]})."
+        f"Left out {listed(names, 12)}, as {why}. Ask by name, "
+        f"as in estimators=[{names[0]!r}] (--estimator {names[0]})."
     )
 
 

@@ -43,24 +43,33 @@ def defaults(problem: Problem) -> list[list[str]]:
 
 
 def estimate(problem: Problem, names: Sequence[str]) -> dict[str, Finding]:
-    by_scope: dict[str, dict[str, Form]] = defaultdict(dict)
+    findings: dict[str, Finding] = {}
+    for scope, forms in by_scope(names).items():
+        findings |= in_scope(problem, scope, *weigh(problem, components(problem, scope), forms))
+    return findings
+
+
+def by_scope(names: Sequence[str]) -> dict[str, dict[str, Form]]:
+    found: dict[str, dict[str, Form]] = defaultdict(dict)
     for name in names:
         scope, form = ESTIMATORS[name]
-        by_scope[scope][name] = FORMS[form]
-    findings: dict[str, Finding] = {}
-    for scope, forms in by_scope.items():
-        found, profiles = weigh(problem, components(problem, scope), forms)
-        if scope == "PI":  # its components are terms of a weight, not parts of the reward
-            found = {k: replace(f, parts={scopes.TOTAL: f.value}) for k, f in found.items()}
-        if problem.judged:
-            problem.profiles[scope] = profiles
-            concerns, assumes = tuple(scope_concerns(problem, scope)), assumptions(problem, scope)
-            found = {
-                k: replace(f, concerns=concerns + f.concerns, assumes=assumes)
-                for k, f in found.items()
-            }
-        findings |= found
-    return findings
+        found[scope][name] = FORMS[form]
+    return dict(found)
+
+
+def in_scope(
+    problem: Problem, scope: str, found: dict[str, Finding], profiles: list[Profile]
+) -> dict[str, Finding]:
+    """Add what holds for all of a scope's estimates."""
+    if scope == "PI":  # its components are terms of a weight, not parts of the reward
+        found = {name: replace(f, parts={scopes.TOTAL: f.value}) for name, f in found.items()}
+    if not problem.judged:
+        return found
+    problem.profiles[scope] = profiles
+    concerns, assumes = tuple(scope_concerns(problem, scope)), assumptions(problem, scope)
+    return {
+        k: replace(f, concerns=concerns + f.concerns, assumes=assumes) for k, f in found.items()
+    }
 
 
 def components(problem: Problem, scope: str) -> Iterator[Component]:
@@ -78,7 +87,7 @@ def components(problem: Problem, scope: str) -> Iterator[Component]:
         return scopes.pseudoinverse(log, ratios)
     scopes.group_reward(log, (0,))  # fail before the structure is learned
     left = problem.remainder if len(log.factors) > 1 else None
-    return scopes.graph(log, ratios, left, problem.conditions.lags, problem.horizon)
+    return scopes.graph(log, ratios, left, problem.lags, problem.horizon)
 
 
 def weigh(
@@ -111,14 +120,18 @@ def weigh(
                     weighted.add_influence(linear, sums.shift, [influence[f] for f in chosen])
     if not problem.judged:
         return {name: Finding(values[form]) for name, form in same.items()}, []
-    findings = {}
-    for name, form in same.items():
-        seen = profiles[form.per_decision]
-        concerns = [] if forms[name].consistent else [INCONSISTENT]
-        concerns += weight_concerns(seen, whole_episodes=not form.per_decision)
-        ess = min(p.ess for p in seen)
-        findings[name] = Finding(values[form], influence[form], ess, tuple(concerns))
-    return findings, profiles[True]
+    return {
+        name: weighed(forms[name], values[form], influence[form], profiles[form.per_decision])
+        for name, form in same.items()
+    }, profiles[True]
+
+
+def weighed(
+    form: Form, parts: dict[str, float], influence: Array | None, profiles: list[Profile]
+) -> Finding:
+    concerns = [] if form.consistent else [INCONSISTENT]
+    concerns += weight_concerns(profiles, whole_episodes=not form.per_decision)
+    return Finding(parts, influence, min(p.ess for p in profiles), tuple(concerns))
 
 
 def assumptions(problem: Problem, scope: str) -> Assumes:

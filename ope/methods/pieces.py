@@ -78,15 +78,19 @@ class Piece:
         reliance = Reliance.of(self.whole.start_values, [], 0, 0)
         return replace(reliance, extra_variance=float(first - second) ** 2 / 4)
 
-    def misfits(self, n_pieces: int) -> bool:
-        """Whether finer bins would explain some of the errors. A table has none to refine."""
+    def coarseness(self) -> float:
+        """How far finer bins would move the value, if the errors still follow the state."""
         table = self.part.table
         if not (options := [(key,) for key in table.centers]):
-            return False
+            return 0.0
         errors = Variable.of_numbers(self.errors(self.linear.values()))
-        bar = bar_for(SUSPECT, len(options) * n_pieces)
         features = leftovers(table, errors, mean_only=True)
-        return bool(self.part.state.rows.weigh(features, options, bar))
+        if not self.part.state.rows.weigh(features, options, bar_for(SUSPECT, len(options))):
+            return 0.0
+        if (finer := self.part.refined()) is None:
+            return np.inf
+        values = replace(self, part=finer).linear.start_values
+        return float(values.mean() - self.linear.start_values.mean())
 
     @cached_property
     def _in_first_half(self) -> Array:
@@ -149,6 +153,16 @@ class Scope:
             lines = self.log.n_steps * (1 + len(table.centers)) * 8
             work += lines if table.centers else min(len(table.counts) ** 2, self.log.n_steps) * 4
         return work * self.problem.horizon <= _MAX_WORK
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether one table for several factors would have too few rows for its size."""
+        size = self.parts[0].table.n_coefficients
+        return (
+            self.name == "standard"
+            and len(self.log.factors) > 1
+            and (size > max(self.log.n_steps // 30, 64) or len(self.parts[0].table.centers) > 3)
+        )
 
     @cached_property
     def learned(self) -> Mean | None:

@@ -1,7 +1,8 @@
 """The forms that fit a value function, in the standard and `Dec` scopes."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 from operator import add
@@ -32,6 +33,11 @@ OWN_REGRESSOR = Concern(
     "The regressor's own bias is unknown, and its variance is judged from two halves of the log. "
     "WDR corrects the same fit, and has an interval that holds.",
 )
+COARSE = Concern(
+    Level.CAUTION,
+    "The fitted value function is too coarse: its errors still follow the state. Log more, or use "
+    "WDR, which corrects it.",
+)
 MEMORY = Concern(
     Level.BIASED,
     "The target reads more than the logged state, so its value is no function of that state. "
@@ -40,22 +46,23 @@ MEMORY = Concern(
 
 
 def defaults(problem: Problem) -> list[list[str]]:
-    prefixes = ["", "Dec"] if len(problem.groups) > 1 else [""]
-    sets = [
-        [p + form for form in forms] for p in prefixes for forms in (("DM", "DR", "WDR"), ("MIS",))
-    ]
-    quick = fitting.is_quick(problem)
-    slow = [names for names in sets if not (quick and _is_quick(problem, ESTIMATORS[names[0]][0]))]
+    sets, slow = [], []
+    for scope in ("standard", "Dec")[: len(problem.groups)]:
+        names = [name for name in NAMES if ESTIMATORS[name][0] == scope]
+        with suppress(MissingData):  # `estimate` then fails at once, and gives the note its reason
+            if not fitting.is_quick(problem):
+                slow += names
+                continue
+            if (found := Scope.of(problem, scope)).is_crowded:
+                fitting.leave_out(problem, names, "one table of all factors would be too sparse")
+                continue
+            if not found.is_quick:
+                slow += names
+                continue
+        sets += [names[:-1], names[-1:]]
     if slow:
-        fitting.leave_out(problem, [name for names in slow for name in names])
-    return [names for names in sets if names not in slow]
-
-
-def _is_quick(problem: Problem, scope: str) -> bool:
-    try:
-        return Scope.of(problem, scope).is_quick
-    except MissingData:  # asking again costs nothing, and gives the note its reason
-        return True
+        fitting.leave_out(problem, slow)
+    return sets
 
 
 def estimate(problem: Problem, names: Sequence[str]) -> dict[str, Finding]:
@@ -93,7 +100,8 @@ def direct(scope: Scope, name: str, marginalized: bool) -> Finding:
         concerns.append(OWN_REGRESSOR)
     else:
         reliance = scope.reliance(marginalized)
-        concerns += () if marginalized else _misfits(scope)
+        drift = 0 if marginalized else sum(piece.coarseness() for piece in scope.pieces)
+        concerns += [COARSE] if abs(drift) > reliance.stderr / 2 else []
     assumes = Assumes.BOTH if len(scope.pieces) > 1 else Assumes.MARKOV_STATE
     return fitting.finding(problem, name, parts, reliance, concerns, assumes, scope.log)
 
@@ -132,12 +140,3 @@ def doubly_robust(scope: Scope, forms: dict[str, str]) -> dict[str, Finding]:
         )
         for name, finding in found.items()
     }
-
-
-def _misfits(scope: Scope) -> Iterator[Concern]:
-    if any(piece.misfits(len(scope.pieces)) for piece in scope.pieces):
-        yield Concern(
-            Level.CAUTION,
-            "The fitted value function is too coarse: its errors still follow the state. Log "
-            "more, or use WDR, which corrects it.",
-        )

@@ -1,4 +1,4 @@
-"""A result as one self-contained HTML page."""
+"""A result or a comparison as one self-contained HTML page."""
 
 import hashlib
 import math
@@ -19,6 +19,7 @@ from ope.logs.formats.saving import replacing, writable
 from ope.report import plots, words
 from ope.report.canvas import NARROW, WIDE, inline_svg
 from ope.report.colors import color_of
+from ope.report.ranking import Ranking, headline
 from ope.report.summary import Summary
 from ope.report.text import printable
 from ope.trust.weights import ESS_CAUTION
@@ -29,7 +30,7 @@ _LIBRARIES = ("factored-ope", "numpy", "scipy", "scikit-learn")
 
 
 def save_page(
-    result: Summary,
+    answer: Summary | Ranking,
     path: str | os.PathLike[str],
     *,
     command: str | None = None,
@@ -37,16 +38,14 @@ def save_page(
 ) -> None:
     """`command` and `files` are the command line and its inputs, if the result came from one."""
     target = writable(path)
-    page = (
-        _environment()
-        .get_template("result.html.jinja")
-        .render(
-            result=result,
-            command=command,
-            files={str(file): _fingerprint(file) for file in files},
-            versions=_versions(),
-        )
-    )
+    context: dict[str, Any] = {"command": command, "versions": _versions(), "ranked": None}
+    context["files"] = {str(file): _fingerprint(file) for file in files}
+    if isinstance(answer, Ranking):
+        template = "comparison"
+        context |= {"ranked": answer, "result": answer.results[answer.ranking[0]]}
+    else:
+        template, context["result"] = "result", answer
+    page = _environment().get_template(f"{template}.html.jinja").render(context)
     with replacing(target) as file:
         file.write(page.encode())
 
@@ -68,6 +67,8 @@ def _environment() -> jinja2.Environment:
 
     helpers: dict[str, Any] = {
         "plot": lambda result, kind: drawn(partial(plots.plot, result, kind)),
+        "plot_ranking": lambda ranked: drawn(partial(plots.plot_ranking, ranked)),
+        "headline": headline,
         "words": words,
         "color_of": color_of,
         "isfinite": math.isfinite,

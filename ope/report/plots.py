@@ -16,6 +16,7 @@ from ope.errors import InputError, suggest
 from ope.report.canvas import GRID, INK, MUTED, NARROW, STYLE, WIDE, new_axes, short
 from ope.report.colors import color_of
 from ope.report.intervals import Row, draw_rows
+from ope.report.ranking import Ranking
 from ope.report.summary import Summary
 from ope.report.words import logged_interval, part
 from ope.trust.weights import ESS_CAUTION, ESS_UNRELIABLE
@@ -34,8 +35,7 @@ _SCOPES = {
 def answer(result: Summary, width: float) -> Axes:
     best = result.recommended
     target = Row("this policy", best.value, best.interval, best.verdict, color_of(best.name))
-    logged = Row("as logged", result.logged_value, logged_interval(result), "ok", MUTED)
-    return draw_rows([target, logged], width)
+    return draw_rows([target, _as_logged(result)], width)
 
 
 def intervals(result: Summary, width: float) -> Axes:
@@ -135,6 +135,20 @@ def structure(result: Summary, width: float) -> Axes:
 PLOTS: dict[str, Callable[[Summary, float], Axes]] = {
     draw.__name__: draw for draw in (answer, intervals, by_factor, ess, structure)
 }
+
+
+def plot_ranking(ranked: Ranking, width: float) -> Figure:
+    results = [ranked.results[name] for name in ranked.ranking]
+    rows = [
+        Row(name, e.value, e.interval, e.verdict, color_of(e.name))
+        for name, e in zip(ranked.ranking, (result.recommended for result in results), strict=True)
+    ]
+    with mpl.rc_context(STYLE):
+        return cast(Figure, draw_rows([*rows, _as_logged(results[0])], width).figure)
+
+
+def _as_logged(result: Summary) -> Row:
+    return Row("as logged", result.logged_value, logged_interval(result), "ok", MUTED)
 
 
 def plot(result: Summary, kind: str, width: float = WIDE) -> Figure:

@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Sequence
+from html import escape
 
 from ope.report.summary import Summary
 from ope.trust.conditions import StructureCheck
@@ -86,6 +87,11 @@ def paragraph(text: str, lead: str = "") -> list[str]:
         break_long_words=False,
         break_on_hyphens=False,
     )
+
+
+def preformatted(text: str) -> str:
+    """For a notebook. The class keeps it from reading dollar signs in names as mathematics."""
+    return f'<pre class="tex2jax_ignore mathjax_ignore">{escape(text)}</pre>'
 
 
 def printable(text: str) -> str:

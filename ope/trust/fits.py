@@ -13,7 +13,7 @@ from ope.structure.edges import Edges
 from ope.structure.history import confounding, memory, sharpened
 from ope.structure.learn import MIN_STEPS
 from ope.structure.parents import bar_for
-from ope.structure.state import state_of
+from ope.structure.state import State, state_of
 from ope.structure.tables import Table, TooManyCells
 from ope.structure.variables import STEP, Key, Variable, variable
 from ope.trust.concerns import Concern, Level, listed
@@ -23,6 +23,8 @@ from ope.trust.weights import ess_concerns
 SUSPECT, CERTAIN = 0.02, 1e-5
 # In discounted steps per episode: guesses that ruin an estimate, and a cut-off that dents it.
 MAX_UNSEEN, MAX_OUTLIVING = 0.05, 0.01
+# Log-probabilities that differ by less may only have been rounded.
+_SAME = 0.01
 
 
 @per_log
@@ -83,8 +85,10 @@ def _has_left_out(search: Search, n_searches: int) -> bool:
 def reliance_concerns(log: LogArrays, reliance: Reliance, returns: Array) -> Iterator[Concern]:
     """Where the target goes beyond the logged rows. `returns` (N,) tells what is at stake."""
     yield from ess_concerns(reliance.ess, len(log))
-    stderr = np.sqrt(reliance.influence @ reliance.influence + reliance.extra_variance)
-    if reliance.unseen > MAX_UNSEEN or reliance.unseen * returns.std() > stderr / 2 + 1e-12:
+    if (
+        reliance.unseen > MAX_UNSEEN
+        or reliance.unseen * returns.std() > reliance.stderr / 2 + 1e-12
+    ):
         level = Level.UNRELIABLE if reliance.unseen > MAX_UNSEEN else Level.CAUTION
         yield Concern(level, unseen_sentence("The fit", reliance.unseen) + " Log more widely.")
     if reliance.outliving > MAX_OUTLIVING and not _has_time_limit(log):
@@ -114,17 +118,26 @@ def unproven(log: LogArrays) -> Concern | None:
 def reads_unlogged(log: LogArrays) -> bool | None:
     """Whether one state, step and action come with several probabilities. None if unknown."""
     assert log.behavior is not None
-    state = state_of(log)
-    frame = state.frame
-    keys = [*state.core, *(Key("action", d) for d in range(len(log.factors)))]
-    if any(frame[key].values is not None for key in keys):
+    if log.behavior.fitted:  # to the logged state, and differently in each fold
+        return False
+    state, actions = state_of(log), [Key("action", d) for d in range(len(log.factors))]
+    if log.behavior.is_product and log.behavior.factors is not None:
+        own = zip(actions, log.behavior.factors.T, strict=True)
+        if all(_varies(state, [*state.view(a.factor), a], x) is False for a, x in own):
+            return False
+    return _varies(state, [*state.core, *actions], log.behavior.total())
+
+
+def _varies(state: State, keys: list[Key], log_probs: Array) -> bool | None:
+    if np.ptp(log_probs) < _SAME:
+        return False
+    if any(state.frame[key].values is not None for key in keys):
         return None
-    log_probs = log.behavior.total()
     try:
         for more in ([], [STEP]):
-            table = Table.of(frame, dict.fromkeys(keys + more, 0), log.n_steps)
-            if np.abs(log_probs - table.means(log_probs)[table.cells]).max() < 0.01:
-                return False if 2 * len(table.counts) <= log.n_steps else None
+            table = Table.of(state.frame, dict.fromkeys(keys + more, 0), len(log_probs))
+            if np.abs(log_probs - table.means(log_probs)[table.cells]).max() < _SAME:
+                return False if 2 * len(table.counts) <= len(log_probs) else None
     except TooManyCells:
         return None
     return True

@@ -10,6 +10,7 @@ from ope.trust.concerns import Assumes, Concern, Finding, Level
 from ope.trust.intervals import Moments, margins
 
 Verdict: TypeAlias = Literal["ok", "caution", "unreliable"]
+VERDICTS: tuple[Verdict, ...] = ("ok", "caution", "unreliable")
 
 # A standard error that rests on fewer episodes than this is more often too small than not.
 MIN_CARRIERS = 5
@@ -20,7 +21,7 @@ HANDICAPS = {
     Assumes.PROBABILITIES: 1.0,
     Assumes.STRUCTURE: 1.05,
     Assumes.MARKOV_STATE: 1.1,
-    Assumes.BOTH: 1.4,
+    Assumes.BOTH: 2.0,
 }
 
 
@@ -95,7 +96,6 @@ def judge(
     concerns += _implausible(value, stderr, returns)
     concerns = sorted(dict.fromkeys(concerns), key=lambda concern: -concern.level)
     level = concerns[0].level if concerns else 0
-    verdict: Verdict = "ok" if not level else "caution" if level == Level.CAUTION else "unreliable"
     estimate = Estimate(
         name=name,
         value=value,
@@ -103,7 +103,7 @@ def judge(
         interval=(float(value - below), float(value + above)),
         by_factor={part: float(x) for part, x in finding.parts.items()},
         ess=float(finding.ess),
-        verdict=verdict,
+        verdict=VERDICTS[min(level, Level.UNRELIABLE)],
         reasons=tuple(concern.reason for concern in concerns),
     )
     return Judged(estimate, level, finding.assumes)

@@ -47,12 +47,15 @@ class Part:
     sources: dict[str, str]  # the file's column for each of the table's: a struct gives several
     stored: Any  # our metadata, as JSON
 
-    def read(self, columns: list[str], row_groups: list[int] | None = None) -> pa.Table:
-        """Some of the table's columns, from the whole file or from some row groups."""
-        groups = range(self.footer.num_row_groups) if row_groups is None else row_groups
+    def read(self, columns: list[str]) -> pa.Table:
         with self._file() as file:
-            table = file.read_row_groups(groups, self._sources(columns))
-            return self._complete(table).select(columns)
+            return self._complete(file.read(self._sources(columns))).select(columns)
+
+    def batches(self, columns: list[str], row_group: int, size: int) -> Iterator[pa.Table]:
+        """One row group, at most `size` rows at a time."""
+        with self._file() as file:
+            for batch in file.iter_batches(size, [row_group], self._sources(columns)):
+                yield self._complete(pa.Table.from_batches([batch])).select(columns)
 
     def first_row(self, column: str) -> pa.Table:
         with self._file() as file:
@@ -151,10 +154,7 @@ def open_parquet(path: Path, columns: ColumnMap | None) -> tuple[Header, Cells]:
     check_bytes(size := sum(part.size(header.columns) for part in parts))
     check_bytes(size + sum(part.text_size(header.columns) for part in parts))
     tables = [part.read(header.columns) for part in parts]
-    try:
-        table = pa.concat_tables(tables, promote_options="permissive")
-    except pa.ArrowException as error:
-        raise InputError(f"The files in {path} differ in a column's type: {error}") from error
+    table = joined(tables)
     if not path.is_dir():
         return header, Cells(to_series(table))
     starts = np.cumsum([0] + [len(table) for table in tables])
@@ -164,6 +164,13 @@ def open_parquet(path: Path, columns: ColumnMap | None) -> tuple[Header, Cells]:
         return f"row {row - starts[i]} of {parts[i].path.relative_to(path)}"
 
     return header, Cells(to_series(table), place)
+
+
+def joined(tables: list[pa.Table]) -> pa.Table:
+    try:
+        return pa.concat_tables(tables, promote_options="permissive")
+    except pa.ArrowException as error:
+        raise InputError(f"The log's files differ in a column's type: {error}") from error
 
 
 def to_series(table: pa.Table) -> dict[str, pd.Series]:

@@ -1,0 +1,70 @@
+"""Judge the estimates of one problem together, each against those that assume less."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from ope.trust.concerns import Concern, Finding
+from ope.trust.intervals import Moments, bootstrap_margins
+from ope.trust.verdicts import Judged, Returns, disagreement, judge
+
+# Estimates that others are compared with, where they are "ok".
+REFERENCES = ("PDWIS", "WDR", "DecPDWIS", "DecWDR", "Model")
+
+# The moments of one estimate's influences, or given two names, of their difference.
+MomentsOf: TypeAlias = Callable[..., Moments]
+
+
+def moments_from(findings: Mapping[str, Finding]) -> MomentsOf:
+    influence = {name: np.asarray(finding.influence) for name, finding in findings.items()}
+    known: dict[int, Moments] = {}
+
+    def moments(name: str, other: str | None = None) -> Moments:
+        if other is not None:
+            return Moments.of(influence[name] - influence[other])
+        # Estimators that coincide share one array.
+        if (key := id(influence[name])) not in known:
+            known[key] = Moments.of(influence[name])
+        return known[key]
+
+    return moments
+
+
+def bootstrapped(
+    findings: Mapping[str, Finding], confidence: float, seed: int | None
+) -> dict[str, tuple[float, float]]:
+    """Each interval's margins, in standard errors."""
+    influences = [np.asarray(finding.influence) for finding in findings.values()]
+    found = bootstrap_margins(influences, confidence, np.random.default_rng(seed))
+    return {name: (below, above) for name, (below, above) in zip(findings, found, strict=True)}
+
+
+def judge_all(
+    findings: Mapping[str, Finding],
+    moments: MomentsOf,
+    returns: Returns,
+    confidence: float,
+    shared: Sequence[Concern],
+    reach: Mapping[str, tuple[float, float]],
+) -> dict[str, Judged]:
+    """`shared` concerns stand against every estimate."""
+    judged: dict[str, Judged] = {}
+
+    def disagreements(name: str) -> Iterator[Concern]:
+        finding = findings[name]
+        sound = [judged[r] for r in REFERENCES if r in judged and not judged[r].level]
+        references = [other.estimate for other in sound if other.assumes < finding.assumes]
+        for reference in references:
+            extra = finding.extra_variance + findings[reference.name].extra_variance
+            difference = moments(name, reference.name)
+            yield from disagreement(finding, moments(name), reference, difference, extra)
+        if finding.unproven and not references:
+            yield finding.unproven
+
+    for name in sorted(findings, key=lambda name: findings[name].assumes):
+        more = [*shared, *([] if findings[name].concerns else list(disagreements(name))[:1])]
+        judged[name] = judge(
+            name, findings[name], moments(name), returns, confidence, more, reach.get(name)
+        )
+    return judged

@@ -31,6 +31,11 @@ class Design:
     intercepts: Array  # (F,) False for slopes
     ridge: Array  # (F,)
 
+    @cached_property
+    def by_feature(self) -> sparse.csc_array:
+        """(F, C) transposing anew at every step would cost more than the product."""
+        return self.taken.T
+
 
 class Values(NamedTuple):
     """Each row's values at its own step."""
@@ -71,7 +76,7 @@ class _LeastSquares:
     def fit(self, sums: Array) -> Array:
         """(F + 1,) from (C,) weighted sums of the outcome."""
         mean = sums.sum() / self._size
-        return np.append(self._gram.solve(sums @ self.design.taken - mean * self.totals), mean)
+        return np.append(self._gram.solve(self.design.by_feature @ sums - mean * self.totals), mean)
 
     def shares(self, visits: Array) -> Array:
         """(C,) the adjoint of `fit`: what a unit of each sum adds to `visits @ coefficients`."""
@@ -146,11 +151,12 @@ class FittedQ:
         design, log = self.design, self.design.survey.log
         found, rows = Values(*np.empty((2, log.n_steps))), log.starts
         for coefficients in self._coefficients:
-            found.q[rows] = _predict(design.taken, coefficients)[design.pairs[rows]]
-            found.v[rows] = _predict(design.wanted, coefficients)[design.states[rows]]
+            found.q[rows] = _predict_at(design.taken, coefficients, design.pairs[rows])
+            found.v[rows] = _predict_at(design.wanted, coefficients, design.states[rows])
             rows = rows[~design.survey.is_last[rows]] + 1
         return found
 
+    @cached_property
     def reliance(self) -> tuple[Reliance, Array]:
         """How the value rests on the rows; and (S,) the weight of each row's reward in it."""
         design, coefficients, coded = self.design, self._coefficients, self.design.survey
@@ -186,12 +192,19 @@ class FittedQ:
         """At each step: the discounted visits to (U,) states and (F + 1,) features; (C,) shares."""
         design, starts = self.design, self.design.survey.log.starts
         chance = np.bincount(design.states[starts], None, design.wanted.shape[0]) / len(starts)
+        wanted, moves = design.wanted.T, self._moves.T
         for _ in self.discounts:
-            here = np.append(chance @ design.wanted, chance.sum())
+            here = np.append(wanted @ chance, chance.sum())
             share = self._future_fit.shares(here)
             yield chance, here, share
-            chance = share @ self._moves
+            chance = moves @ share
 
 
 def _predict(features: sparse.csr_array, coefficients: Array) -> Array:
     return np.asarray(features @ coefficients[:-1] + coefficients[-1])
+
+
+def _predict_at(features: sparse.csr_array, coefficients: Array, rows: Array) -> Array:
+    if features.shape[0] > 5 * len(rows) + 5000:
+        return _predict(features[rows], coefficients)
+    return np.asarray(_predict(features, coefficients)[rows])

@@ -78,6 +78,7 @@ class Piece:
         reliance = Reliance.of(self.whole.start_values, [], 0, 0)
         return replace(reliance, extra_variance=float(first - second) ** 2 / 4)
 
+    @cached_property
     def coarseness(self) -> float:
         """How far finer bins would move the value, if the errors still follow the state."""
         table = self.part.table
@@ -202,7 +203,7 @@ class Scope:
 
     def reliance(self, marginalized: bool) -> Reliance:
         fits = [piece.marginalized if marginalized else piece.linear for piece in self.pieces]
-        each, weights = zip(*(fit.reliance() for fit in fits), strict=True)
+        each, weights = zip(*(fit.reliance for fit in fits), strict=True)
         total: Reliance = reduce(add, each)
         return total if self.learned is None else total + self.error_of_sub_rewards(weights)
 

@@ -100,7 +100,7 @@ def direct(scope: Scope, name: str, marginalized: bool) -> Finding:
         concerns.append(OWN_REGRESSOR)
     else:
         reliance = scope.reliance(marginalized)
-        drift = 0 if marginalized else sum(piece.coarseness() for piece in scope.pieces)
+        drift = 0 if marginalized else sum(piece.coarseness for piece in scope.pieces)
         concerns += [COARSE] if abs(drift) > reliance.stderr / 2 else []
     assumes = Assumes.BOTH if len(scope.pieces) > 1 else Assumes.MARKOV_STATE
     return fitting.finding(problem, name, parts, reliance, concerns, assumes, scope.log)
@@ -128,7 +128,7 @@ def doubly_robust(scope: Scope, forms: dict[str, str]) -> dict[str, Finding]:
     assumes, concerns = importance.assumptions(problem, scope.name), tuple(scope.concerns(True))
     if scope.learned is not None:  # sub-rewards that were fitted are not corrected by weights
         direct_finding = direct(scope, "DecDM", marginalized=False)
-        fitted += scope.error_of_sub_rewards([piece.linear.reliance()[1] for piece in pieces])
+        fitted += scope.error_of_sub_rewards([piece.linear.reliance[1] for piece in pieces])
         assumes, concerns = direct_finding.assumes, concerns + direct_finding.concerns
     return {
         name: replace(

@@ -17,6 +17,7 @@ Option: TypeAlias = tuple[Key, ...]
 ROWS_PER_COEFFICIENT = 5
 # Continuous parents are tested in four bins, or in four within each of their present ones.
 _TEST_BITS = 2
+_SHORTLIST = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,13 +113,19 @@ def find_parents(
     """Extend the `start` table, whose parents stay, by the options that the rows support."""
     table = start or Table.of(rows.frame, {}, len(rows))
     given = set(table.parents)
+    # Most options are idle, so all are tried only once the likely ones have nothing to add.
+    likely = [option for option in options if len(option) == 1 and option[0] in given]
+    features = leftovers(table, child, mean_only=mean_only)
     while True:
-        features = leftovers(table, child, mean_only=mean_only)
-        passed = rows.weigh(features, options, bar)
+        passed = rows.weigh(features, likely or options, bar)
         larger = (rows.table(widened(table.parents, option)) for option in passed)
-        if (better := next(filter(None, larger), None)) is None:
+        if better := next(filter(None, larger), None):
+            table, likely = better, list(passed)[:_SHORTLIST]
+            features = leftovers(table, child, mean_only=mean_only)
+        elif likely:
+            likely = []
+        else:
             break
-        table = better
 
     added = [key for key in table.parents if key not in given]
     # Vague parents, such as totals, are listed last among the options and so are dropped first.

@@ -79,7 +79,8 @@ class State:
     def name(self, key: Key) -> str:
         """A variable, for a sentence."""
         if key.role == "abstraction":
-            return f"the abstraction of {self.survey.log.factors[key.factor]!r}"
+            entry = f"entry {key.column} of " * (len(self.survey.view(key.factor)) > 1)
+            return f"{entry}the abstraction of {self.survey.log.factors[key.factor]!r}"
         return f"entry {key.column} of the {'observation' if key.role == 'obs' else key.role}"
 
     def sources(self, key: Key) -> list[Key]:

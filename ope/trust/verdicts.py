@@ -152,7 +152,7 @@ def recommend(judged: Mapping[str, Judged]) -> tuple[str, str]:
             return level, -estimate.ess, "W" not in name
         # A fit that explains every row has an interval only for what no row showed.
         exact = assumes >= Assumes.MARKOV_STATE and estimate.stderr < 1e-6 * width
-        return level, not exact, width
+        return level, not exact, assumes if exact else width
 
     best = min(judged, key=badness)
     n_ok = sum(not one.level for one in judged.values())

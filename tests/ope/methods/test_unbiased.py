@@ -13,6 +13,7 @@ from ope.estimators.forms import FORMS
 from ope.methods.importance import weigh
 from ope.options import make_problem
 from tests.enumeration import ByState, Move, Toy, draws, every_episode, exact_value
+from tests.logs import coins
 
 UNBIASED = ["IS", "PDIS", "DecIS", "DecPDIS"]
 BY_OWN_STATE = ope.FactoredPolicy([[[0.2, 0.8], [0.7, 0.3]], [[0.1, 0.9], [0.55, 0.45]]])
@@ -22,11 +23,6 @@ JOINT_GREEDY = ByState(lambda state: 0.05 + 0.8 * np.eye(4)[state[0] + 2 * state
 
 def exactly(value):
     return pytest.approx(value, abs=1e-12, rel=0)
-
-
-def coins(*ones):
-    """Each factor chooses 1 with a fixed probability."""
-    return ope.FactoredPolicy([[1 - p, p] for p in ones])
 
 
 def chain(horizon):

@@ -1,0 +1,156 @@
+"""A log that is read in blocks must give what it gives in memory."""
+
+import json
+import os
+import signal
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ope
+from ope.cli import main
+from ope.logs.formats.parquet import Part
+from ope.methods.importance import NAMES
+from ope.streaming import source
+from tests.logs import coins, logged, table, target_of
+
+
+@pytest.fixture(autouse=True)
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(source, "BLOCK_ROWS", 1000)
+
+
+def write(frame, folder, n_files=1, row_group_size=333):
+    folder.mkdir(exist_ok=True)
+    for i, rows in enumerate(np.array_split(np.arange(len(frame)), n_files)):
+        frame.iloc[rows].to_parquet(folder / f"part-{i}.parquet", row_group_size=row_group_size)
+    return folder
+
+
+def assert_same(streamed, loaded):
+    assert list(streamed) == list(loaded)
+    for name in loaded:
+        ours, theirs = streamed[name], loaded[name]
+        numbers = [[e.value, e.stderr, e.ess, *e.interval] for e in (ours, theirs)]
+        np.testing.assert_allclose(*numbers, rtol=1e-9, atol=1e-12, err_msg=name)
+        assert ours.by_factor == pytest.approx(theirs.by_factor, rel=1e-9, abs=1e-12)
+    assert (streamed.n_episodes, streamed.n_steps) == (loaded.n_episodes, loaded.n_steps)
+    assert streamed.logged_stderr == pytest.approx(loaded.logged_stderr)
+
+
+@pytest.mark.parametrize(("n_files", "row_group_size"), [(1, 333), (7, 333), (1, 10**6)])
+def test_episodes_that_span_files_and_row_groups_are_joined(tmp_path, n_files, row_group_size):
+    env, log = logged("SysAdmin", 1000, n_machines=3, horizon=7)
+    frame = log.to_frame().drop(columns=["terminated", "truncated"])
+    frame = frame[frame["step"] <= frame["episode"] % 7]
+    folder = write(frame, tmp_path, n_files, row_group_size)
+    options = {"gamma": 0.9, "estimators": NAMES}
+    streamed = ope.evaluate(folder, target_of(env), n_jobs=2, **options)
+    loaded = ope.evaluate(ope.load(folder), target_of(env), **options)
+    assert_same(streamed, loaded)
+    pd.testing.assert_frame_equal(streamed.weights, loaded.weights)
+    assert any("blocks" in note and "sample" in note for note in streamed.notes)
+
+
+def test_a_large_log_is_streamed_unasked_and_fits_use_a_sample(tmp_path, monkeypatch):
+    monkeypatch.setattr(source, "STREAM_FROM", 0)
+    env, log = logged("Inventory", 1000, n_products=2)
+    log.save(tmp_path / "log.parquet")
+    result = ope.evaluate(tmp_path / "log.parquet", target_of(env))
+    assert result["DecPDIS"].value == pytest.approx(
+        ope.evaluate(log, target_of(env))["DecPDIS"].value
+    )
+    assert any("Model" in note and "used a sample" in note for note in result.notes)
+    truth = ope.true_value(env, target_of(env))
+    assert abs(result["Model"].value - truth) < 4 * result["Model"].stderr
+
+
+def test_a_bandit_log_with_its_own_column_names(tmp_path):
+    rng = np.random.default_rng(0)
+    frame = table(rng.random((5000, 1)), target=rng.uniform(0.3, 0.7, 5000))
+    folder = write(
+        frame.drop(columns=["episode", "step"]).rename(columns={"reward": "y"}), tmp_path
+    )
+    options, names = {"columns": {"reward": "y"}}, ["IS", "WIS"]
+    streamed = ope.evaluate(folder, estimators=names, load_options=options, n_jobs=1)
+    assert_same(streamed, ope.evaluate(ope.load(folder, **options), estimators=names))
+
+
+def test_a_remainder_that_the_sample_missed_still_counts(tmp_path):
+    log = logged("Chain", 3000, horizon=3)[1]
+    rewards = log.rewards + 50 * (np.arange(log.n_steps) == 4800)
+    folder = write(replace(log, rewards=rewards).to_frame(), tmp_path)
+    options = {"estimators": ["PDIS", "DecPDIS", "GraphPDIS"]}
+    streamed = ope.evaluate(folder, coins(0.6, 0.6), n_jobs=2, **options)
+    assert_same(streamed, ope.evaluate(ope.load(folder), coins(0.6, 0.6), **options))
+    assert streamed["DecPDIS"].verdict == "unreliable"
+
+
+def test_only_the_needed_columns_are_read_in_full(tmp_path, monkeypatch):
+    folder, rows, batches = write(logged("Chain", 1000)[1].to_frame(), tmp_path), {}, Part.batches
+
+    def counted(self, columns, *more):
+        for batch in batches(self, columns, *more):
+            rows.update({name: rows.get(name, 0) + len(batch) for name in columns})
+            yield batch
+
+    monkeypatch.setattr(Part, "batches", counted)
+    ope.evaluate(folder, coins(0.6, 0.6), estimators=["PDIS"], n_jobs=1)
+    assert max(n for name, n in rows.items() if "obs" in name) < 10_000 < rows["reward"]
+
+
+@pytest.mark.parametrize("as_id", [int, "id{}".format])
+def test_an_episode_in_two_places_is_refused(tmp_path, as_id):
+    frame = logged("Chain", 1000, horizon=4)[1].to_frame()
+    frame["episode"] = frame["episode"].map(as_id)
+    folder = write(frame, tmp_path)
+    assert ope.evaluate(folder, coins(0.5, 0.5), estimators=["IS"], n_jobs=1).n_episodes == 1000
+    write(pd.concat([frame.drop(index=[2, 3]), frame.loc[[2, 3]]]), tmp_path)
+    with pytest.raises(ope.InputError, match=f"Episode '?{as_id(0)}'? has rows in several places"):
+        ope.evaluate(folder, coins(0.5, 0.5), n_jobs=1)
+
+
+def test_a_bad_cell_is_named_by_its_file_and_row(tmp_path):
+    frame = logged("Chain", 1000, horizon=4)[1].to_frame()
+    frame.loc[3950, "reward"] = np.nan
+    with pytest.raises(ope.InputError, match=r"row 1950 of .*part-1.parquet"):
+        ope.evaluate(write(frame, tmp_path, 2), coins(0.5, 0.5), n_jobs=2)
+
+
+def test_a_streamed_comparison_is_not_paired_and_says_so(tmp_path):
+    folder = write(logged("Chain", 1000, horizon=4)[1].to_frame(), tmp_path)
+    policies, options = [coins(0.6, 0.6), coins(0.4, 0.4)], {"estimators": ["PDIS"]}
+    streamed = ope.compare(folder, policies, n_jobs=1, **options)
+    paired = ope.compare(folder, policies, **options).differences[0]
+    assert streamed.differences[0].value == pytest.approx(paired.value)
+    assert streamed.differences[0].stderr >= paired.stderr
+    assert "not paired" in streamed.notes[-1]
+
+
+def test_a_dask_cluster_gives_the_same_even_if_a_worker_is_killed(tmp_path, capsys):
+    from dask.distributed import Client, LocalCluster
+
+    folder, mark = write(logged("Chain", 2000)[1].to_frame(), tmp_path / "log"), tmp_path / "mark"
+    options = {"gamma": 0.9, "estimators": ["WIS", "PDWIS", "DecPDWIS"]}
+    loaded, driver = ope.evaluate(ope.load(folder), coins(0.6, 0.6), **options), os.getpid()
+
+    class Fatal:
+        """Kills the first worker that reaches it."""
+
+        def distribution(self, batch):
+            if os.getpid() != driver and not mark.exists():
+                mark.touch()
+                os.kill(os.getpid(), signal.SIGKILL)
+            return [[0.4, 0.6]] * 2
+
+    settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with LocalCluster(**settings) as cluster, Client(cluster) as client:
+        assert_same(ope.evaluate(folder, coins(0.6, 0.6), client=client, **options), loaded)
+        assert_same(ope.evaluate(folder, Fatal(), client=client, **options), loaded)
+        assert mark.exists()
+        flags = ["--policy", "uniform", "--json", "--scheduler", cluster.scheduler_address]
+        assert main(["evaluate", str(folder), "--gamma", "0.9", *flags]) == 0
+    found = json.loads(capsys.readouterr().out)["estimates"]["PDIS"]["value"]
+    assert found == pytest.approx(loaded.logged_value)

@@ -21,6 +21,7 @@ NA,0,0,4,0.5,0.8
 """
 VALUE = (2 * 1.5 - 2 * 2 / 1.5 + 0.4 * 1250.5 + 1.6 * 4) / 3
 HEADER, *ROWS = CLEAN.splitlines()
+STYLED = " Episode , STEP,Action Dose,Reward,Behaviour Prob,target-prob"
 DATED = CLEAN.replace("007,0", "007,01/02/2024").replace("007,1", "007,02/01/2024")
 DATED = DATED.replace("7,0,1", "7,01/02/2024,1").replace("NA,0", "NA,01/02/2024")
 
@@ -32,7 +33,7 @@ FILES = {
     "decimal commas": CLEAN.replace(",", ";").replace(".", ",").encode(),
     "thousands": CLEAN.replace("1250.5", '"1,250.5"').encode(),
     "percentages": CLEAN.replace("0.25", "25%").replace("0.75", "75 %").encode(),
-    "header style": "\n".join([" Episode , STEP,Action Dose,Reward,Behaviour Prob,target-prob", *ROWS]).encode(),
+    "header style": CLEAN.replace(HEADER, STYLED).encode(),
     "title and empty rows": "\n".join(["Export, 2024", "", HEADER, ",,,,,", *ROWS, ""]).encode(),
     "index column": "\n".join([f",{HEADER}", *(f"{i},{r}" for i, r in enumerate(ROWS))]).encode(),
     "shuffled": "\n".join([HEADER, *ROWS[::-1]]).encode(),

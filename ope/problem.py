@@ -42,10 +42,10 @@ class Problem:
     def horizon(self) -> int:
         return int(self.log.lengths.max())
 
-    @cached_property
+    @property
     def discounts(self) -> Array:
         """(T,)"""
-        return self.gamma ** np.arange(self.horizon, dtype=np.float64)
+        return _discounts(self.log, self.gamma, self.horizon)
 
     @property
     def blocks(self) -> list[Block]:
@@ -127,13 +127,18 @@ def logged_reads(log: LogArrays, role: str) -> Reads:
 
 
 @per_log
+def _discounts(log: LogArrays, gamma: float, horizon: int) -> Array:
+    return gamma ** np.arange(horizon, dtype=np.float64)
+
+
+@per_log
 def _blocks(log: LogArrays) -> list[Block]:
     return cut(log.lengths)
 
 
 @per_log
 def _logged_returns(log: LogArrays, gamma: float) -> Array:
-    return discounted(log.rewards, _blocks(log), gamma ** np.arange(float(log.lengths.max())))
+    return discounted(log.rewards, _blocks(log), _discounts(log, gamma, int(log.lengths.max())))
 
 
 @per_log

@@ -1,11 +1,11 @@
 """How fast `ope.collect` logs a vector environment, against a bare FrozenLake step loop."""
 
 import argparse
-import time
 from collections.abc import Callable
 
 import gymnasium as gym
 import numpy as np
+from _timing import best_seconds
 
 import factored_envs  # noqa: F401 (registers the ids)
 import ope
@@ -36,17 +36,12 @@ def collecting() -> Callable[[], int]:
     return lambda: ope.collect(env, policy, LANES, seed=0).n_steps
 
 
-def steps_per_second(run: Callable[[], int]) -> float:
-    start = time.process_time()
-    return run() / (time.process_time() - start)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="one round, not the median of seven")
+    parser.add_argument("--quick", action="store_true", help="one round, not the best of seven")
     rounds = 1 if parser.parse_args().quick else 7
     runs = bare_loop(), collecting()
-    bare, ours = np.median([[steps_per_second(run) for run in runs] for _ in range(rounds)], axis=0)
+    bare, ours = [run() for run in runs] / best_seconds(runs, rounds)
     print(f"FrozenLake-v1, a bare step loop: {bare:,.0f} steps a second")
     print(f"ope.collect, {LANES:,} chains of {HORIZON} steps: {ours:,.0f} steps a second")
     verdict = "met" if ours / bare >= TARGET else "MISSED"

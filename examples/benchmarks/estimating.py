@@ -1,16 +1,15 @@
 """How fast `ope.evaluate` is, and how its time and memory grow.
 
-Times are the least CPU time of several runs, on a log that has been checked once.
+Times are the least of several runs, on a log that has been checked once.
 """
 
 import argparse
-import time
 import tracemalloc
-from collections.abc import Callable
 from functools import partial
 
 import gymnasium as gym
 import numpy as np
+from _timing import best_seconds
 
 import factored_envs  # noqa: F401 (registers the ids)
 import ope
@@ -57,23 +56,19 @@ def plain_numpy(behavior: np.ndarray, target: np.ndarray, rewards: np.ndarray) -
     return values
 
 
-def seconds(run: Callable[[], object], repeats: int = 5) -> float:
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        run()
-        times.append(time.process_time() - start)
-    return min(times)
-
-
-def cost(logs: ope.Episodes) -> np.ndarray:
-    """Seconds, and peak bytes beyond the log's own."""
+def peak_bytes(logs: ope.Episodes) -> int:
     six(logs)
     tracemalloc.start()
     six(logs)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return np.array([seconds(partial(six, logs)), peak])
+    return peak
+
+
+def costs(logs: ope.Episodes, base: ope.Episodes) -> dict[str, float]:
+    """Of one log, over those of another."""
+    ours, theirs = best_seconds([partial(six, logs), partial(six, base)])
+    return {"Time": ours / theirs, "Memory": peak_bytes(logs) / peak_bytes(base)}
 
 
 def show(what: str, ratio: float, target: str) -> None:
@@ -89,34 +84,34 @@ def against_numpy(n_episodes: int, horizon: int) -> None:
         return np.ascontiguousarray(columns).reshape(n_episodes, horizon, -1)
 
     arrays = array("behavior_prob"), TARGET[array("abstraction"), array("action")], array("reward")
-    first = seconds(partial(six, logs), repeats=1)
     np.testing.assert_allclose([six(logs)[name].value for name in SIX], plain_numpy(*arrays))
-    ours, theirs = seconds(partial(six, logs)), seconds(partial(plain_numpy, *arrays))
+    ours, theirs = best_seconds([partial(six, logs), partial(plain_numpy, *arrays)])
     print(f"{n_episodes:,} episodes of {horizon:,} steps: {ours:.3f} s; NumPy {theirs:.3f} s")
     show("Speed with errors and verdicts, over NumPy's values alone", theirs / ours, "1.2 or more")
-    show("The log's one check, over the six estimators", first / ours - 1, "5 or less")
 
 
-def check_of_a_small_log(n_episodes: int, horizon: int) -> None:
-    first = min(seconds(partial(six, chain(n_episodes, horizon)), repeats=1) for _ in range(3))
-    ratio = first / cost(chain(n_episodes, horizon))[0] - 1
-    show(f"The same on {n_episodes:,} episodes of {horizon} steps", ratio, "5 or less")
+def check(n_episodes: int, horizon: int) -> None:
+    logs = chain(n_episodes, horizon)
+    # A selection is a new log, which has not been checked.
+    first, later = best_seconds([lambda: six(logs[:]), partial(six, logs)], 4)
+    what = f"The check of {n_episodes:,} x {horizon:,} steps, over the six estimators"
+    show(what, first / later - 1, "5 or less")
 
 
 def growth(n_episodes: int, horizon: int) -> None:
-    base = cost(chain(n_episodes, horizon))
+    base = chain(n_episodes, horizon)
     larger = {
         "episodes": (10 * n_episodes, horizon, 2),
         "horizon": (n_episodes, 10 * horizon, 2),
         "factors": (n_episodes, horizon, 20),
     }
     for what, size in larger.items():
-        for measure, ratio in zip(("Time", "Memory"), cost(chain(*size)) / base, strict=True):
+        for measure, ratio in costs(chain(*size), base).items():
             show(f"{measure} at ten times the {what}", ratio, "about 10 or less")
 
 
 def shapes(n_steps: int) -> None:
-    even = cost(chain(n_steps // 100, 100)) / n_steps
+    even = chain(n_steps // 100, 100)
     spread = np.exp(np.random.default_rng(0).uniform(0, np.log(1000), n_steps // 145)).astype(int)
     makers = {
         "one-step episodes": partial(chain, n_steps, 1),
@@ -127,9 +122,8 @@ def shapes(n_steps: int) -> None:
     }
     for what, make in makers.items():
         logs = make()
-        ratios = cost(logs) / logs.n_steps / even
-        for measure, ratio in zip(("Time", "Memory"), ratios, strict=True):
-            show(f"{measure} per step, {what}", ratio, "3 or less")
+        for measure, ratio in costs(logs, even).items():
+            show(f"{measure} per step, {what}", ratio * n_steps / logs.n_steps, "3 or less")
 
 
 def main() -> None:
@@ -137,8 +131,8 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="small logs, too small to judge by")
     shrink = 20 if parser.parse_args().quick else 1
     against_numpy(4000 // shrink, 1000)
-    check_of_a_small_log(10_000 // shrink, 10)
-    check_of_a_small_log(10_000 // shrink, 100)
+    for n_episodes, horizon in ((10_000, 10), (10_000, 100), (4000, 1000)):
+        check(n_episodes // shrink, horizon)
     growth(4000 // shrink, 100)
     shapes(1_000_000 // shrink)
 

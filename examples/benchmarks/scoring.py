@@ -5,12 +5,11 @@ Scoring is timed as a whole call of `evaluate` for `PDIS`, so the estimate and i
 """
 
 import argparse
-import time
-from collections.abc import Callable
 from functools import partial
 
 import gymnasium as gym
 import torch
+from _timing import best_seconds
 from stable_baselines3 import PPO
 
 import ope
@@ -40,24 +39,13 @@ def score(model: PPO, logs: ope.Episodes) -> None:
     ope.evaluate(logs[:], model, estimators=["PDIS"])
 
 
-def best_seconds(jobs: list[Callable[[], None]], repeats: int) -> list[float]:
-    """The jobs take turns, so that a busy spell of the machine falls on all alike."""
-    best = [float("inf")] * len(jobs)
-    for _ in range(repeats):
-        for i, job in enumerate(jobs):
-            start = time.process_time()
-            job()
-            best[i] = min(best[i], time.process_time() - start)
-    return best
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="50,000 steps, too few for the target")
     n_steps, repeats = (50_000, 1) if parser.parse_args().quick else (1_000_000, 3)
     torch.set_num_threads(1)
 
-    print(f"PPO on {n_steps:,} logged steps, in CPU seconds on one thread")
+    print(f"PPO on {n_steps:,} logged steps, in seconds on one thread")
     print(f"{'':26}{'forward':>8}{'scoring':>9}{'ratio':>7}  target")
     for name, (env_id, settings, network, options) in CASES.items():
         env = gym.make(env_id, horizon=HORIZON, **settings)

@@ -71,16 +71,16 @@ def experiments() -> Iterator[Experiment]:
         yield Experiment("MDP-2", divergence, horizon=10, gammas=(0.7,))
 
 
-def run_all(size: Size, workers: int) -> pd.DataFrame:
+def run_all(size: Size, n_jobs: int) -> pd.DataFrame:
     tables = []
     for seed, experiment in enumerate(experiments()):
         if experiment.horizon <= size.max_horizon:
             print(experiment, flush=True)
-            tables.append(run(experiment, size, seed, workers))
+            tables.append(run(experiment, size, seed, n_jobs))
     return pd.concat(tables, ignore_index=True)
 
 
-def run(experiment: Experiment, size: Size, seed: int, workers: int) -> pd.DataFrame:
+def run(experiment: Experiment, size: Size, seed: int, n_jobs: int) -> pd.DataFrame:
     episodes = [n for n in experiment.episodes if n <= size.max_episodes]
     # Without automatic resets, no step is spent on starting a lane again.
     lanes = {"num_envs": min(max(episodes), 10_000), "autoreset_mode": "Disabled"}
@@ -102,7 +102,7 @@ def run(experiment: Experiment, size: Size, seed: int, workers: int) -> pd.DataF
         repeats=size.repeats,
         trials=size.trials,
         seed=seed,
-        workers=workers,
+        n_jobs=n_jobs,
     )
     divergence = ope.policy_divergence(ope.collect(env, behavior, 100, seed=0), behavior, target)
     setting = {

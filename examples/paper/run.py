@@ -22,7 +22,7 @@ def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small logs and few repeats")
     parser.add_argument("--out", type=Path, default=Path("results/paper"), metavar="FOLDER")
-    parser.add_argument("--workers", type=int, help="processes (default: 2, or 1 if quick)")
+    parser.add_argument("--n-jobs", type=int, help="processes (default: 2, or 1 if quick)")
     parser.add_argument(
         "--published",
         type=Path,
@@ -45,7 +45,7 @@ def main() -> None:
     os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
     os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**29))
 
-    results = run_all(size, options.workers or (1 if options.quick else 2))
+    results = run_all(size, options.n_jobs or (1 if options.quick else 2))
     results.to_csv(options.out / "results.csv", index=False)
     draw_all(results, options.out)
     print(f"\nWrote results.csv and the figures to {options.out}\n")

@@ -6,7 +6,7 @@ import numpy as np
 
 from ope.spaces import Array
 
-BLOCK_STEPS = 1 << 15
+BLOCK_STEPS = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)

@@ -63,6 +63,11 @@ class Ratios:
     def joint(self) -> Array:
         return self.of(tuple(range(len(self.factors))))
 
+    @property
+    def multiply(self) -> bool:
+        """Whether every group's ratio is taken to be the product of its factors'."""
+        return all(p.joint is None and not p.groups for p in (self.target, self.behavior))
+
     @cached_property
     def independent(self) -> bool:
         """Whether both policies draw their sub-actions independently, given the state."""

@@ -4,6 +4,7 @@ Weights are kept as `exp(shift) * w`, with the largest `w` of each step 1, so th
 underflows. Sums over different episodes merge, whether from blocks, files or machines.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -25,6 +26,20 @@ class Sums:
     ww: Array  # (T,) Σ w²
     wr: Array  # (P, T) Σ w r
     rr: Array  # (T,) Σ r², unweighted
+
+    @classmethod
+    def merged(cls, alike: Sequence["Sums"]) -> "Sums":
+        """The total of sums over equally many steps."""
+        if len(alike) == 1:
+            return alike[0]
+        shifts = np.array([sums.shift for sums in alike])
+        scales = np.exp(shifts - (shift := shifts.max(axis=0)))
+
+        def total(name: str, by: Array) -> Array:
+            return np.einsum("b...t,bt->...t", np.array([getattr(s, name) for s in alike]), by)
+
+        w, ww, wr = total("w", scales), total("ww", scales * scales), total("wr", scales)
+        return cls(sum(s.n for s in alike), shift, w, ww, wr, np.sum([s.rr for s in alike], axis=0))
 
     def __add__(self, other: "Sums") -> "Sums":
         """An episode that has ended keeps its last weight and earns 0."""

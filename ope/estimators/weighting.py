@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from itertools import groupby
 from operator import add
 from typing import NamedTuple
 
@@ -31,14 +32,20 @@ class Weighted:
     last_log_weights: Array  # (N,)
 
     @classmethod
-    def of(cls, component: Component, blocks: Sequence[Block]) -> "Weighted":
-        last = np.empty(sum(block.shape[1] for block in blocks))
+    def of(
+        cls, component: Component, blocks: Sequence[Block], product: "Product | None" = None
+    ) -> "Weighted":
+        """`product` holds the component's weights already, but for their scale."""
+        last = product.last if product else np.empty(sum(block.shape[1] for block in blocks))
         weighted = []
-        for block in blocks:
-            w = block.accumulate(component.log_ratios)
-            last[block.episodes] = w[-1]
-            shift = w.max(axis=1, initial=NO_WEIGHT)
-            np.exp(np.subtract(w, shift[:, None], out=w), out=w)
+        for i, block in enumerate(blocks):
+            if product and (scaled := product.scaled(i)):
+                w, shift = scaled
+            else:
+                w = block.accumulate(component.log_ratios)
+                last[block.episodes] = w[-1]
+                shift = w.max(axis=1, initial=NO_WEIGHT)
+                np.exp(np.subtract(w, shift[:, None], out=w), out=w)
             parts = [block.read(part) for part in component.parts.values()]
             r = parts[0] if len(parts) == 1 else block.read(component.rewards)
             wr = np.array([_dot(w, part) for part in parts])
@@ -48,7 +55,8 @@ class Weighted:
 
     @cached_property
     def sums(self) -> Sums:
-        return reduce(add, (block.sums for block in self.blocks))
+        runs = groupby((block.sums for block in self.blocks), lambda sums: len(sums.w))
+        return reduce(add, (Sums.merged(list(run)) for _, run in runs))
 
     def whole_episodes(self, discounts: Array) -> "Weighted":
         """Each episode as one step: its discounted return, at its last weight."""
@@ -71,13 +79,13 @@ class Weighted:
             rescale = np.exp(sums.shift - shift[steps])
             later, floor = tails[len(w)]
             for total, form, tail in zip(out, forms, later, strict=True):
-                influence = np.dot(form.by_wr[steps] * rescale, wr)
+                influence = _over_steps(form.by_wr[steps] * rescale, wr)
                 if form.by_w is None:
                     influence -= form.center
                 else:
                     by_w = form.by_w[steps] * rescale
                     by_w[-1] += tail * np.exp(sums.shift[-1] - floor)
-                    influence += np.dot(by_w, w)
+                    influence += _over_steps(by_w, w)
                 total[block.episodes] += influence
 
     def largest(self, step: int, shift: float, count: int) -> Array:
@@ -87,11 +95,35 @@ class Weighted:
         return top(np.concatenate(weights), count)
 
 
+class Product:
+    """The product of some components' weights. It is far cheaper than their exponential."""
+
+    def __init__(self) -> None:
+        self.blocks: list[tuple[Array, Array]] = []  # (T, n) weights and their (T,) shift
+        self.last: Array = np.zeros(1)
+
+    def include(self, used: Weighted) -> None:
+        """This may overwrite the weights of `used`."""
+        self.last = self.last + used.last_log_weights
+        pairs = [(block.w, block.sums.shift) for block in used.blocks]
+        self.blocks = [
+            (np.multiply(w, more, out=w), shift + further)
+            for (w, shift), (more, further) in zip(self.blocks, pairs, strict=False)
+        ] or pairs
+
+    def scaled(self, i: int) -> tuple[Array, Array] | None:
+        """A block whose largest weight at each step is 1, or None if they came near underflow."""
+        w, shift = self.blocks[i]
+        if (largest := w.max(axis=1)).min() < 1e-100:
+            return None
+        return np.divide(w, largest[:, None], out=w), shift + np.log(largest)
+
+
 def discounted(rewards: Array, blocks: Sequence[Block], discounts: Array) -> Array:
     """(N,) each episode's discounted sum of the (S,) rewards."""
     returns = np.empty(sum(block.shape[1] for block in blocks))
     for block in blocks:
-        returns[block.episodes] = np.dot(discounts[: block.shape[0]], block.read(rewards))
+        returns[block.episodes] = _over_steps(discounts[: block.shape[0]], block.read(rewards))
     return returns
 
 
@@ -99,11 +131,15 @@ def top(values: Array, count: int) -> Array:
     return values if len(values) <= count else np.partition(values, -count)[-count:]
 
 
+# BLAS would wake its threads for each block, which costs more than the sum.
 def _dot(a: Array, b: Array) -> Array:
-    """(T,) from two (T, n) arrays. BLAS is faster, but only along rows that are contiguous."""
-    if a.flags.c_contiguous and a.shape[1] > 16:
-        return np.asarray(np.vecdot(a, b))
+    """(T,) from two (T, n) arrays."""
     return np.asarray(np.einsum("tn,tn->t", a, b))
+
+
+def _over_steps(by_step: Array, cells: Array) -> Array:
+    """(n,) from (T,) and (T, n)."""
+    return np.asarray(np.einsum("t,tn->n", by_step, cells))
 
 
 def _tails(forms: Sequence[Linearized], shift: Array, length: int) -> tuple[list[float], float]:

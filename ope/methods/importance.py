@@ -10,7 +10,7 @@ from ope.errors import MissingData
 from ope.estimators import scopes
 from ope.estimators.forms import FORMS, Form
 from ope.estimators.scopes import Component
-from ope.estimators.weighting import Weighted
+from ope.estimators.weighting import Product, Weighted
 from ope.problem import Problem, logged_reads
 from ope.spaces import Array
 from ope.trust.concerns import Assumes, Concern, Finding, Level
@@ -44,7 +44,13 @@ def defaults(problem: Problem) -> list[list[str]]:
 
 def estimate(problem: Problem, names: Sequence[str]) -> dict[str, Finding]:
     findings: dict[str, Finding] = {}
-    for scope, forms in by_scope(names).items():
+    asked = by_scope(names)
+    if {"standard", "Dec"} <= set(asked) and problem.ratios.multiply and len(problem.groups) > 1:
+        product = Product()
+        found = weigh(problem, components(problem, "Dec"), asked.pop("Dec"), into=product)
+        whole = weigh(problem, components(problem, "standard"), asked.pop("standard"), product)
+        findings = in_scope(problem, "standard", *whole) | in_scope(problem, "Dec", *found)
+    for scope, forms in asked.items():
         findings |= in_scope(problem, scope, *weigh(problem, components(problem, scope), forms))
     return findings
 
@@ -91,9 +97,16 @@ def components(problem: Problem, scope: str) -> Iterator[Component]:
 
 
 def weigh(
-    problem: Problem, parts: Iterable[Component], forms: dict[str, Form]
+    problem: Problem,
+    parts: Iterable[Component],
+    forms: dict[str, Form],
+    known: Product | None = None,
+    into: Product | None = None,
 ) -> tuple[dict[str, Finding], list[Profile]]:
-    """Apply each named form to every component. Also returns the components' weights by step."""
+    """Apply each named form to every component. Also returns the components' weights by step.
+
+    The weights of a lone component may be `known`. Those of several can be multiplied `into` one.
+    """
     same = {
         name: form if problem.horizon > 1 else form.for_one_step for name, form in forms.items()
     }
@@ -101,7 +114,7 @@ def weigh(
     influence = {form: np.zeros(len(problem.log) * problem.judged) for form in values}
     profiles: dict[bool, list[Profile]] = {True: [], False: []}
     for component in parts:
-        by_step = Weighted.of(component, component.blocks or problem.blocks)
+        by_step = Weighted.of(component, component.blocks or problem.blocks, known)
         for per_decision in (True, False):
             chosen = [form for form in values if form.per_decision == per_decision]
             if not (chosen or per_decision):
@@ -118,6 +131,8 @@ def weigh(
                 )
                 if chosen:
                     weighted.add_influence(linear, sums.shift, [influence[f] for f in chosen])
+        if into is not None:
+            into.include(by_step)
     if not problem.judged:
         return {name: Finding(values[form]) for name, form in same.items()}, []
     return {

@@ -48,7 +48,7 @@ def study(
     repeats: int = 100,
     trials: int = 5,
     seed: int | None = 0,
-    workers: int = 1,
+    n_jobs: int = 1,
     progress: bool = True,
 ) -> pd.DataFrame:
     """Measure the error of estimators by running them on many fresh logs.
@@ -65,7 +65,7 @@ def study(
         groups, structure, regressor: as in `evaluate`.
         repeats: logs in a trial. Each trial gives one bias, variance, MSE and ESS.
         trials: how often all that is done.
-        workers: processes, or -1 for one per core. The numbers do not depend on it.
+        n_jobs: processes, or -1 for one per core. The numbers do not depend on it.
         progress: whether to show a progress bar, on a terminal or in a notebook.
 
     Returns:
@@ -80,7 +80,7 @@ def study(
     for discount in gammas:
         check_gamma(discount)
     repeats, trials = _count("repeats", repeats, 2), _count("trials", trials, 1)
-    workers = -1 if workers == -1 else _count("workers", workers, 1)
+    n_jobs = -1 if n_jobs == -1 else _count("n_jobs", n_jobs, 1)
     names = None if estimators is None else catalog.checked_names(estimators)
     root = np.random.SeedSequence(None if seed is None else _count("seed", seed, 0))
     behavior, target = as_policy(behavior), as_policy(target)
@@ -102,7 +102,7 @@ def study(
     on = _plan(
         jobs.on_policy, baseline_logs, _logs_per_job(pilots[1], sizes), on_seeds.spawn(trials)
     )
-    results = _execute(setting, off + on, workers, progress)
+    results = _execute(setting, off + on, n_jobs, progress)
     estimates, moments = (
         np.array(np.split(np.concatenate(part), trials))
         for part in (results[: len(off)], results[len(off) :])
@@ -152,7 +152,7 @@ def _plan(
     ]
 
 
-def _execute(setting: Setting, plan: list[_Job], workers: int, progress: bool) -> list[Array]:
+def _execute(setting: Setting, plan: list[_Job], n_jobs: int, progress: bool) -> list[Array]:
     # Imported here, to keep `import ope` quick.
     from joblib import Parallel, delayed
     from rich.console import Console
@@ -162,7 +162,7 @@ def _execute(setting: Setting, plan: list[_Job], workers: int, progress: bool) -
     shown = progress and (console.is_terminal or console.is_jupyter)
     calls = (delayed(job.function)(setting, job.n_logs, job.seeds) for job in plan)
     # Processes whatever joblib's configuration says: threads would share one environment.
-    results = Parallel(workers, backend="loky", return_as="generator", max_nbytes=None)(calls)
+    results = Parallel(n_jobs, backend="loky", return_as="generator", max_nbytes=None)(calls)
     if shown:
         results = track(results, "Estimating", len(plan), console=console, transient=True)
     try:
@@ -170,5 +170,5 @@ def _execute(setting: Setting, plan: list[_Job], workers: int, progress: bool) -
     except PicklingError as error:
         raise InputError(
             "The environment or a policy cannot be sent to another process. Pass a function that "
-            "makes the environment, or use workers=1."
+            "makes the environment, or use n_jobs=1."
         ) from error

@@ -27,7 +27,7 @@ class Moments:
         for start in range(0, len(influence), _BLOCK):
             x = influence[start : start + _BLOCK]
             squares = x * x
-            sums += x @ x, squares @ x, squares @ squares
+            sums += [squares.sum(), *(np.einsum("n,n", squares, y) for y in (x, squares))]
         return cls(len(influence), *sums.tolist())
 
     def __add__(self, other: "Moments") -> "Moments":

@@ -20,7 +20,7 @@ def paper(reference):
         rows = published.compare(results, size, reference / "published-figures.csv")
         return rows[~rows["heavy_tails"]]
 
-    return experiments.run_all(size, workers=1), light_tailed
+    return experiments.run_all(size, n_jobs=1), light_tailed
 
 
 def test_every_row_with_light_tails_agrees(paper):

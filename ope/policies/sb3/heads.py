@@ -168,7 +168,7 @@ def softmaxes(logits: Array, layout: ActionLayout, masks: Array | None) -> list[
             scores[~allowed] = -np.inf
             scores[:, ~allowed.any(axis=0)] = 0  # MaskablePPO then chooses uniformly
         scores -= scores.max(axis=0)
-        np.exp(scores, out=scores)
+        torch.from_numpy(scores).exp_()  # in place, and several times faster than NumPy's
         scores /= scores.sum(axis=0)
         factors.append(Categorical.of(scores.T))
     return factors

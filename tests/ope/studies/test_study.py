@@ -79,9 +79,9 @@ def test_several_discounts_give_what_each_gives_alone():
 
 
 def test_the_seed_fixes_the_numbers_on_any_number_of_workers():
-    def table(seed, workers):
+    def table(seed, n_jobs):
         env = gym.make_vec("FactoredSysAdmin-v0", 16, n_machines=2)
-        options = {"repeats": 30, "trials": 2, "seed": seed, "workers": workers}
+        options = {"repeats": 30, "trials": 2, "seed": seed, "n_jobs": n_jobs}
         return ope.study(env, UNIFORM, TARGET, [5, 20], **options)
 
     pd.testing.assert_frame_equal(table(1, 1), table(1, 2), check_exact=True)
@@ -117,10 +117,10 @@ def test_every_estimator_is_served():
     assert (consistent.bias.abs() < 4 * np.sqrt(table.variance.iloc[-1] / 8)).all()
 
 
-@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
-def test_an_sb3_model_as_the_target(workers):
+@pytest.mark.parametrize("n_jobs", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_an_sb3_model_as_the_target(n_jobs):
     model = PPO("MlpPolicy", gym.make("FactoredChain-v0"), seed=0)
-    table = ope.study("FactoredChain-v0", UNIFORM, model, 50, workers=workers, **SMALL)
+    table = ope.study("FactoredChain-v0", UNIFORM, model, 50, n_jobs=n_jobs, **SMALL)
     assert table.truth[0] == ope.true_value("FactoredChain-v0", model)
     assert np.isfinite(table.mse).all()
 
@@ -153,7 +153,7 @@ def test_an_environment_that_cannot_be_pickled_names_the_remedy():
     env = bandit()
     env.lock = threading.Lock()
     with pytest.raises(ope.InputError, match="Pass a function that makes the environment"):
-        ope.study(env, UNIFORM, TARGET, 10, workers=2, **SMALL)
+        ope.study(env, UNIFORM, TARGET, 10, n_jobs=2, **SMALL)
 
 
 @pytest.mark.parametrize(
@@ -179,7 +179,7 @@ def test_progress(terminal, progress, shown, monkeypatch, capsys):
         ({"gamma": [0.9, 2]}, "gamma is 2"),
         ({"repeats": 1}, "repeats is 1"),
         ({"trials": 0}, "trials is 0"),
-        ({"workers": 0}, "workers is 0"),
+        ({"n_jobs": 0}, "n_jobs is 0"),
         ({"seed": -1}, "seed is -1"),
         ({"estimators": ["DecPDSI"]}, "Did you mean 'DecPDIS'"),
         ({"groups": [["sideways"]]}, "'sideways'"),

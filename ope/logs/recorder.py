@@ -11,13 +11,13 @@ from ope.errors import InputError
 from ope.logs.arrays import Kind, LogProbs
 from ope.logs.episodes import Episodes
 from ope.logs.lanes import Lanes, Outcome, View, mask_array
+from ope.logs.tape import Tape
 from ope.policies.distributions import Continuous, Distribution
 from ope.spaces import ActionLayout, Array, Tree, leaves, map_tree, take_rows
 
-# Single steps are joined this often, since a tiny array weighs far more than its data.
-_JOIN_EVERY = 1024
 # A joint policy's marginals are logged for every group up to this many factors: there are 2^D.
 _MAX_FACTORS_FOR_GROUPS = 4
+_BEHAVIOR = ("marginals", "joint", "groups")
 
 
 class Recorder:
@@ -34,10 +34,7 @@ class Recorder:
         self._rows = np.zeros(lanes.size, np.int64)  # recorded in each lane
         self._clipped = np.zeros(len(self.layout), bool)  # whether a factor can land on a bound
         self._endings_at_risk = lanes.endings_at_risk
-        # Dicts of arrays with a row per lane, keyed as the fields of `Episodes`.
-        self._steps: list[dict[str, Tree]] = []
-        self._endings: list[dict[str, Tree]] = []
-        self._joined = 0
+        self._steps, self._endings = Tape(), Tape()  # keyed as the fields of `Episodes`
 
     def add(
         self,
@@ -56,18 +53,16 @@ class Recorder:
             "abstractions": view.abstractions,
             "masks": masks,
             "actions": self.layout.values(positions),
-            "behavior": _log_probs(choice, positions),
             "rewards": outcome.rewards,
             "sub_rewards": outcome.sub_rewards,
-            "row": self._rows.copy(),
+            "row": self._rows,
         }
+        step |= dict(zip(_BEHAVIOR, _log_probs(choice, positions), strict=True))
         lanes = keep.nonzero()[0]
-        self._steps.append((step if keep.all() else take_rows(step, lanes)) | {"lane": lanes})
+        kept = step if len(lanes) == len(keep) else take_rows(step, lanes)
+        self._steps.append(kept | {"lane": lanes}, len(lanes))
         self._rows += keep
         self.steps += keep
-        if len(self._steps) - self._joined == _JOIN_EVERY:
-            self._steps[self._joined :] = [_join(self._steps[self._joined :])]
-            self._joined += 1
         for d, marginal in enumerate(choice.marginals):
             self._clipped[d] |= isinstance(marginal, Continuous) and marginal.bound_mass.any()
 
@@ -80,7 +75,7 @@ class Recorder:
                 "terminated": outcome.terminated,
                 "truncated": outcome.truncated,
             }
-            self._endings.append(take_rows(ending, ended) | {"lane": ended})
+            self._endings.append(take_rows(ending, ended) | {"lane": ended}, len(ended))
             self.steps[ended] = 0
             self.finished[ended] += 1
         return len(ended) > 0
@@ -92,19 +87,13 @@ class Recorder:
 
     def episodes(self) -> Episodes:
         """The finished episodes, lane by lane."""
-        endings = _join(self._endings)
-        lane, row = (_column(self._steps, key) for key in ("lane", "row"))
-        whole = self._rows - self.steps  # (L,) rows in finished episodes
-        sources = np.flatnonzero(row < whole[lane])
-        order = np.zeros(whole.sum(), np.int64)
-        # The rows of an abandoned episode were recorded again later.
-        np.maximum.at(order, (np.cumsum(whole) - whole)[lane[sources]] + row[sources], sources)
-        keys = [key for key in self._steps[0] if key not in ("lane", "row")]
-        fields = {key: _column(self._steps, key, order) for key in keys}
+        steps, endings = self._steps.read(), self._endings.read()
+        order = self._order(steps.pop("lane"), steps.pop("row"))
+        fields = map_tree(lambda column: column.take(order, axis=0), steps)
         fields |= take_rows(endings, np.argsort(endings["lane"], kind="stable"))
         episode_lanes = fields.pop("lane")
 
-        marginals, joint, groups = fields["behavior"]
+        marginals, joint, groups = map(fields.pop, _BEHAVIOR)
         fields["behavior"] = LogProbs(np.asfortranarray(marginals), joint, groups)
         fields["actions"] = np.asfortranarray(fields["actions"], self.layout.low.dtype)
         if fields["sub_rewards"] is not None:
@@ -122,6 +111,17 @@ class Recorder:
         )
         _check_rewards(log)
         return _without_overwritten(log, episode_lanes) if self._endings_at_risk else log
+
+    def _order(self, lane: Array, row: Array) -> Array:
+        """The places on the tape of the finished episodes' rows."""
+        whole = self._rows - self.steps  # (L,) rows in finished episodes
+        starts, order = np.cumsum(whole) - whole, np.zeros(whole.sum(), np.int64)
+        if len(order) == len(row):
+            order[starts.take(lane) + row] = np.arange(len(row))
+        else:  # the rows of an abandoned episode were recorded again later
+            sources = np.flatnonzero(row < whole[lane])
+            np.maximum.at(order, starts[lane[sources]] + row[sources], sources)
+        return order
 
     def checked_masks(self, masks: Any) -> Array | None:
         """(L, sum of the factors' sizes) from what the lanes' `action_masks()` returned."""
@@ -202,30 +202,6 @@ def _factor_names(names: Any, n_factors: int) -> tuple[str, ...]:
             "factors. Give each factor a name of its own."
         )
     return tuple(str(name) for name in names)
-
-
-def _join(records: list[dict[str, Tree]]) -> dict[str, Tree]:
-    return {key: _column(records, key) for key in records[0]}
-
-
-def _column(records: list[dict[str, Tree]], key: str, order: Array | None = None) -> Tree:
-    """One key of all records, end to end. Ordering it at once lets the next reuse the memory."""
-
-    def joined(*arrays: Array) -> Array:
-        rows = np.concatenate(arrays)
-        return rows if order is None else rows.take(order, axis=0)
-
-    parts = [record[key] for record in records]
-    try:
-        if len({part is None for part in parts}) > 1:
-            raise ValueError("it is sometimes missing")
-        return map_tree(joined, *parts)
-    except ValueError as error:
-        name = "state_abstractions" if key.endswith("abstractions") else key
-        raise InputError(
-            f"The environment's {name} changes form between steps ({error}). Give it at "
-            "every reset and step, in one shape."
-        ) from None
 
 
 def _check_rewards(log: Episodes) -> None:

@@ -1,7 +1,7 @@
 """Importance sampling: every scope times every form."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -43,16 +43,28 @@ def defaults(problem: Problem) -> list[list[str]]:
 
 
 def estimate(problem: Problem, names: Sequence[str]) -> dict[str, Finding]:
-    findings: dict[str, Finding] = {}
     asked = by_scope(names)
-    if {"standard", "Dec"} <= set(asked) and problem.ratios.multiply and len(problem.groups) > 1:
-        product = Product()
-        found = weigh(problem, components(problem, "Dec"), asked.pop("Dec"), into=product)
-        whole = weigh(problem, components(problem, "standard"), asked.pop("standard"), product)
-        findings = in_scope(problem, "standard", *whole) | in_scope(problem, "Dec", *found)
-    for scope, forms in asked.items():
-        findings |= in_scope(problem, scope, *weigh(problem, components(problem, scope), forms))
-    return findings
+    findings: dict[str, Finding] = {}
+    for scope, weighted in weights_by_scope(problem, asked):
+        findings |= in_scope(problem, scope, *weigh(problem, weighted, asked[scope]))
+    return {name: findings[name] for name in names}
+
+
+def weights_by_scope(
+    problem: Problem, wanted: Collection[str]
+) -> Iterator[tuple[str, Iterator[Weighted]]]:
+    """Each scope's components, weighted one at a time. Finish with each before taking the next."""
+    shares = {"standard", "Dec"} <= set(wanted) and problem.ratios.multiply
+    product = Product() if shares and len(problem.groups) > 1 else None
+
+    def weighted(scope: str) -> Iterator[Weighted]:
+        for component in components(problem, scope):
+            known = product if scope == "standard" else None
+            yield (found := Weighted.of(component, component.blocks or problem.blocks, known))
+            if product and scope == "Dec":
+                product.include(found)
+
+    return ((scope, weighted(scope)) for scope in sorted(wanted, key="Dec".__ne__))
 
 
 def by_scope(names: Sequence[str]) -> dict[str, dict[str, Form]]:
@@ -97,24 +109,17 @@ def components(problem: Problem, scope: str) -> Iterator[Component]:
 
 
 def weigh(
-    problem: Problem,
-    parts: Iterable[Component],
-    forms: dict[str, Form],
-    known: Product | None = None,
-    into: Product | None = None,
+    problem: Problem, parts: Iterable[Weighted], forms: dict[str, Form]
 ) -> tuple[dict[str, Finding], list[Profile]]:
-    """Apply each named form to every component. Also returns the components' weights by step.
-
-    The weights of a lone component may be `known`. Those of several can be multiplied `into` one.
-    """
+    """Apply each named form to every component. Also returns the components' weights by step."""
     same = {
         name: form if problem.horizon > 1 else form.for_one_step for name, form in forms.items()
     }
     values: dict[Form, dict[str, float]] = {form: {} for form in same.values()}
     influence = {form: np.zeros(len(problem.log) * problem.judged) for form in values}
     profiles: dict[bool, list[Profile]] = {True: [], False: []}
-    for component in parts:
-        by_step = Weighted.of(component, component.blocks or problem.blocks, known)
+    for by_step in parts:
+        component = by_step.component
         for per_decision in (True, False):
             chosen = [form for form in values if form.per_decision == per_decision]
             if not (chosen or per_decision):
@@ -131,8 +136,6 @@ def weigh(
                 )
                 if chosen:
                     weighted.add_influence(linear, sums.shift, [influence[f] for f in chosen])
-        if into is not None:
-            into.include(by_step)
     if not problem.judged:
         return {name: Finding(values[form]) for name, form in same.items()}, []
     return {

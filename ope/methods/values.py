@@ -12,6 +12,7 @@ import numpy as np
 from ope.errors import MissingData
 from ope.estimators.forms import FORMS
 from ope.estimators.scopes import Component
+from ope.estimators.weighting import Weighted
 from ope.fitted.reliance import Reliance
 from ope.methods import fitting, importance
 from ope.methods.pieces import Scope
@@ -59,7 +60,9 @@ def defaults(problem: Problem) -> list[list[str]]:
             if not found.is_quick:
                 slow += names
                 continue
-        sets += [names[:-1], names[-1:]]
+        # Weights cannot correct sub-rewards that were themselves fitted.
+        learned = scope == "Dec" and problem.log.sub_rewards is None
+        sets += [names[:1] if learned else names[:-1], names[-1:]]
     if slow:
         fitting.leave_out(problem, slow)
     return sets
@@ -116,7 +119,8 @@ def doubly_robust(scope: Scope, forms: dict[str, str]) -> dict[str, Finding]:
         Component(p.name, problem.ratios.of(p.part.group), {p.name: p.errors(p.cross_fitted)})
         for p in pieces
     ]
-    found = importance.weigh(problem, errors, {k: _CORRECTIONS[f] for k, f in forms.items()})[0]
+    weighted = (Weighted.of(component, problem.blocks) for component in errors)
+    found = importance.weigh(problem, weighted, {k: _CORRECTIONS[f] for k, f in forms.items()})[0]
     starts = {piece.name: piece.cross_fitted.v[problem.log.starts] for piece in pieces}
     found = {
         name: replace(f, parts={k: x + float(starts[k].mean()) for k, x in f.parts.items()})

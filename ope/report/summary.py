@@ -54,7 +54,7 @@ class Summary:
                 "unsupported": self._unsupported.get(p.name, self._any_unsupported),
                 "matters": steps <= p.last_step,
             })
-            for scope, profiles in self._profiles.items()
+            for scope, profiles in sorted(self._profiles.items(), key=lambda s: s[0] != "standard")
             for p in profiles
         ]  # fmt: skip
         return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()

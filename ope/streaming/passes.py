@@ -74,9 +74,9 @@ class _Block(Problem):
         return np.asarray(self.log.rewards - self.log.sub_rewards.sum(axis=1))
 
     def views(self) -> Iterator[tuple[View, Weighted]]:
-        for scope, forms in self.plan.forms.items():
-            for component in importance.components(self, scope):
-                by_step = Weighted.of(component, component.blocks or self.blocks)
+        for scope, weighted in importance.weights_by_scope(self, self.plan.forms):
+            for by_step in weighted:
+                component, forms = by_step.component, self.plan.forms[scope]
                 view = View(scope, component.name, tuple(component.parts), True)
                 yield view, by_step
                 if not all(form.per_decision for form in forms.values()):

@@ -84,6 +84,8 @@ class Source:
         """The shortest run of a block's first rows that has `most`, and only whole episodes."""
         if (episode := self.reader.header.episode) is None:
             return Span(block.start, min(block.start + most, block.stop))
+        if block.stop - block.start <= most:
+            return block
         [(rows, spans)] = self.rows.jobs([block])
         [table] = rows.read([episode], spans)
         codes = to_series(table)[episode].factorize()[0]

@@ -123,9 +123,10 @@ def test_a_users_regressor():
 
 def test_sub_rewards_are_learned_from_a_total():
     env, log = logged("Inventory", 2000, declared=False, n_products=6)
-    result = ope.evaluate(replace(log, sub_rewards=None), target_of(env))
+    names = ["Model", "DecDM", "DecWDR", "DecMIS", "PI"]
+    result = ope.evaluate(replace(log, sub_rewards=None), target_of(env), estimators=names)
     truth = ope.true_value(env, target_of(env))
-    for name in ("Model", "DecDM", "DecWDR", "DecMIS", "PI"):
+    for name in names:
         assert errors(result[name], truth) < 4
     assert result["DecDM"].stderr < result["PI"].stderr
     assert any("additive regression" in note for note in result.notes)

@@ -10,6 +10,7 @@ import factored_envs  # noqa: F401 (registers the ids)
 import ope
 from ope.estimators import scopes
 from ope.estimators.forms import FORMS
+from ope.estimators.weighting import Weighted
 from ope.methods.importance import weigh
 from ope.options import make_problem
 from tests.enumeration import ByState, Move, Toy, draws, every_episode, exact_value
@@ -189,6 +190,7 @@ def test_the_extremes_of_the_lag_matrix(off_diagonal, scope, form):
     problem = make_problem(log, target, gamma=0.9)
     lags = np.where(np.eye(3), 0, off_diagonal)
     parts = scopes.graph(problem.log, problem.ratios, None, lags, problem.horizon)
+    parts = [Weighted.of(part, part.blocks or problem.blocks) for part in parts]
     found = weigh(problem, parts, {form: FORMS[form]})[0][form]
     same = ope.evaluate(log, target, gamma=0.9, estimators=[scope + form])[scope + form]
     assert found.parts == exactly(same.by_factor)

@@ -44,6 +44,16 @@ def test_an_example_runs(example, tmp_path):
     assert python(example, "--quick", cwd=tmp_path).stdout.strip()
 
 
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_a_pages_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
 def test_blocks_share_a_namespace_and_a_failure_names_its_line(tmp_path):
     page = tmp_path / "page.md"
     page.write_text(

@@ -125,7 +125,7 @@ def _standardized(variables: list[Variable]) -> Array:
 
 
 def _calibrated(probs: Array, taken: Array, allowed: Array) -> Array:
-    """(S,) at the temperature that best fits the held-out rows (Guo et al., 2017)."""
+    """(S,) at the temperature that best fits the held-out rows."""
     from scipy.optimize import minimize_scalar
 
     logits = np.log(np.maximum(probs, 0.1 / len(taken)))

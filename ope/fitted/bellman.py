@@ -101,7 +101,7 @@ class _LeastSquares:
 
 @dataclass(frozen=True, eq=False)
 class FittedQ:
-    """Q_t = E[r + γ V_{t+1}(s') | s, a], from the last step back (Le, Voloshin and Yue, 2019)."""
+    """Q_t = E[r + γ V_{t+1}(s') | s, a], from the last step back."""
 
     design: Design
     rewards: Array  # (S,)

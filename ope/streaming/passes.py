@@ -4,6 +4,7 @@ The first gives each component's sums. The second needs those, and gives the mom
 episodes' influences and the largest weights.
 """
 
+import threading
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
@@ -30,6 +31,9 @@ from ope.trust.intervals import Moments
 from ope.trust.panel import REFERENCES
 
 Job: TypeAlias = tuple[Rows, list[Span]]
+
+# A user's policy may keep state, which threads would overwrite for each other.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 class View(NamedTuple):
@@ -179,5 +183,8 @@ def second_pass(plan: Plan, known: Mapping[View, Derivatives], tail_size: int, j
 
 
 def _block(plan: Plan, log: Episodes) -> _Block:
-    log = log if plan.policy is None else fitted_to(log, plan.policy)
-    return _Block(log, plan.policy, plan.gamma, plan.groups, plan=plan)
+    with _ONE_AT_A_TIME:
+        log = log if plan.policy is None else fitted_to(log, plan.policy)
+        block = _Block(log, plan.policy, plan.gamma, plan.groups, plan=plan)
+        _ = block.scores
+    return block

@@ -116,8 +116,10 @@ class FactoredVectorEnv(VectorEnv[Array, Array, Array]):
         return tuple(self.single_env.frame(step, state) for step, state in lanes)
 
     def _restart(self, states: Array, lanes: Array) -> None:
-        states[lanes] = self.single_env.start(self.np_random, (int(np.count_nonzero(lanes)),))
-        self._steps[lanes] = 0
+        count = int(np.count_nonzero(lanes))
+        places = slice(None) if count == len(lanes) else lanes  # a mask is far slower
+        states[places] = self.single_env.start(self.np_random, (count,))
+        self._steps[places] = 0
         self._ended = self._ended & ~lanes
 
     def _final(self, states: Array, sub_rewards: Array | None, ended: Array) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -105,13 +106,13 @@ def check(
 
 
 def point_estimates(
-    episodes: Episodes, policy: Any, *, gamma: float, estimators: Sequence[str], **options: Any
-) -> dict[str, float]:
-    """The values that `evaluate` would give, without the cost of errors and verdicts."""
-    problem = make_problem(episodes, policy, gamma=gamma, judged=False, **options)
+    episodes: Episodes, policy: Any, gammas: list[float], estimators: list[str], **options: Any
+) -> list[list[float]]:
+    """(G, E) the values that `evaluate` would give, without the cost of errors and verdicts."""
+    problem = make_problem(episodes, policy, gamma=1.0, judged=False, **options)
     with np.errstate(over="ignore", invalid="ignore"):
-        findings = catalog.find(problem, catalog.checked_names(estimators))
-    return {name: finding.value for name, finding in findings.items()}
+        found = [catalog.find(replace(problem, gamma=gamma), estimators) for gamma in gammas]
+    return [[finding.value for finding in findings.values()] for findings in found]
 
 
 def _solve_each(

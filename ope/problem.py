@@ -8,7 +8,7 @@ import numpy as np
 
 from ope.estimators.blocks import Block, cut
 from ope.estimators.scopes import Ratios, unowned
-from ope.estimators.weighting import discounted
+from ope.estimators.weighting import Weighted, discounted
 from ope.fitted.target import Given, Target, recover
 from ope.logs.arrays import Group, LogArrays, LogProbs
 from ope.logs.memo import per_log
@@ -37,6 +37,8 @@ class Problem:
     # Estimators leave here what the result shows beside the estimates.
     profiles: dict[str, list[Profile]] = field(default_factory=dict)  # by scope
     notes: list[str] = field(default_factory=list)
+    # Each scope's weights, which serve every discount. They are kept only if nothing is judged.
+    kept: dict[str, list[Weighted]] = field(default_factory=dict)
 
     @cached_property
     def horizon(self) -> int:

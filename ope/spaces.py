@@ -36,7 +36,13 @@ def leaves(tree: Tree, name: str = "obs") -> Iterator[tuple[str, Array]]:
 
 
 def take_rows(tree: Tree, rows: Array | slice) -> Tree:
-    return map_tree(lambda leaf: leaf[rows], tree)
+    def taken(leaf: Array) -> Array:
+        # `take` is several times faster on short rows, but would copy any other layout first.
+        if isinstance(rows, np.ndarray) and rows.dtype != bool and leaf.flags.c_contiguous:
+            return leaf.take(rows, axis=0)
+        return leaf[rows]
+
+    return map_tree(taken, tree)
 
 
 @dataclass(frozen=True, eq=False)

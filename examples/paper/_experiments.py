@@ -83,7 +83,8 @@ def run_all(size: Size, n_jobs: int) -> pd.DataFrame:
 def run(experiment: Experiment, size: Size, seed: int, n_jobs: int) -> pd.DataFrame:
     episodes = [n for n in experiment.episodes if n <= size.max_episodes]
     # Without automatic resets, no step is spent on starting a lane again.
-    lanes = {"num_envs": min(max(episodes), 10_000), "autoreset_mode": "Disabled"}
+    width = min(10_000, 10 * max(episodes), 1_000_000 // experiment.horizon)
+    lanes = {"num_envs": width, "autoreset_mode": "Disabled"}
     if experiment.mdp == "MDP-1":
         env = gym.make_vec("FactoredBandit-v0", beta=experiment.beta, **lanes)
     else:

@@ -28,6 +28,7 @@ SPARE_PARENTS = 0.2
 # So many expected parents are taken untested. Among more, most are usually idle.
 _MAX_UNTESTED = 4
 _MAX_PAIRS = 64
+_CURVE = 0.02  # the share of a variable's variance that is left unexplained
 
 
 class Search(NamedTuple):
@@ -38,6 +39,8 @@ class Search(NamedTuple):
     rows: Rows
     options: Sequence[Option]
     starved: bool  # whether the rows were too few even for the expected parents
+    # Whether what is left may be mostly misfit to its continuous parents.
+    is_curve: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,7 +189,7 @@ class _Learner:
         regression = Regression([term.table for term in terms])
         starved |= sum(table.n_coefficients for table in tables) * 5 > len(rows)
         name = "the reward" if name == TOTAL else "the remainder"
-        self.searches.append(Search(name, terms, rows, options, starved))
+        self.searches.append(Search(name, terms, rows, options, starved, _is_curve(terms, rewards)))
         return Mean(regression, rewards, rows.episodes)
 
     def _expected(self, child: Key, itself: list[Key]) -> list[Key]:
@@ -217,8 +220,15 @@ class _Learner:
         start = start or rows.first_table(least + self.actions * (len(self.actions) == 1))
         bar = bar_for(SPARE_PARENTS, len(options))
         family = find_parents(child, rows, start, options, bar, mean_only=mean_only)
-        self.searches.append(Search(name, [family], rows, options, starved))
+        in_steps = child.values is None and bool(family.table.centers)  # it has no lines
+        is_curve = in_steps or _is_curve([family], child.numbers)
+        self.searches.append(Search(name, [family], rows, options, starved, is_curve))
         return family
+
+
+def _is_curve(families: list[Family], values: Array) -> bool:
+    left = [f.features[0].residuals for f in families if f.features and f.table.centers]
+    return bool(left) and bool(left[0].var() < _CURVE * values.var())
 
 
 def _distinct(keys: Iterable[Key]) -> list[Key]:

@@ -45,7 +45,14 @@ def defaults(problem: Problem) -> list[list[str]]:
 def estimate(problem: Problem, names: Sequence[str]) -> dict[str, Finding]:
     asked = by_scope(names)
     findings: dict[str, Finding] = {}
-    for scope, weighted in weights_by_scope(problem, asked):
+    scoped: Iterable[tuple[str, Iterable[Weighted]]]
+    if problem.judged:
+        scoped = weights_by_scope(problem, asked)
+    else:
+        new = [scope for scope in asked if scope not in problem.kept]
+        problem.kept.update((scope, list(found)) for scope, found in weights_by_scope(problem, new))
+        scoped = [(scope, problem.kept[scope]) for scope in asked]
+    for scope, weighted in scoped:
         findings |= in_scope(problem, scope, *weigh(problem, weighted, asked[scope]))
     return {name: findings[name] for name in names}
 

@@ -58,7 +58,7 @@ def off_policy(setting: Setting, n_logs: int, seeds: np.random.SeedSequence) -> 
     episodes = run(setting.env, setting.behavior, n_logs * largest, log_seed)
     estimates = []
     for index, seed in enumerate(fit_seeds):
-        logs = (episodes.take(index * largest + np.arange(size)) for size in setting.sizes)
+        logs = (_part(episodes, index * largest, size) for size in setting.sizes)
         estimates.append([_estimates(setting, log, seed) for log in logs])
     return np.array(estimates)
 
@@ -73,8 +73,11 @@ def on_policy(setting: Setting, n_logs: int, seeds: np.random.SeedSequence) -> A
     return np.array([by_log.mean(axis=2), by_log.var(axis=2)]).transpose(2, 0, 1)
 
 
+def _part(episodes: Episodes, first: int, size: int) -> Episodes:
+    return episodes if size == len(episodes) else episodes.take(first + np.arange(size))
+
+
 def _estimates(setting: Setting, log: Episodes, seed: int) -> list[list[float]]:
     """(G, E)"""
-    options: dict[str, Any] = setting.options | {"estimators": setting.estimators, "seed": seed}
-    found = (point_estimates(log, setting.target, gamma=g, **options) for g in setting.gammas)
-    return [[values[name] for name in setting.estimators] for values in found]
+    options = setting.options | {"seed": seed}
+    return point_estimates(log, setting.target, setting.gammas, setting.estimators, **options)

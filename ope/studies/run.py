@@ -22,7 +22,7 @@ from ope.studies.jobs import Setting
 from ope.studies.table import Baseline, tabulate
 
 # A job collects several small logs at once, up to these limits.
-_JOB_STEPS, _JOB_LOGS = 100_000, 20
+_JOB_STEPS, _JOB_EPISODES, _JOB_LOGS = 1_000_000, 10_000, 20
 _PILOT_EPISODES = 10
 # Per trial, where on-policy episodes give only the variance of a return and not the truth.
 _BASELINE_EPISODES = 10_000
@@ -137,7 +137,8 @@ def _exact_values(setting: Setting) -> Array | None:
 
 
 def _logs_per_job(pilot: Episodes, sizes: list[int]) -> int:
-    return int(np.clip(_JOB_STEPS // (max(sizes) * pilot.lengths.mean()), 1, _JOB_LOGS))
+    n_episodes = min(_JOB_STEPS / pilot.lengths.mean(), _JOB_EPISODES)
+    return int(np.clip(n_episodes // max(sizes), 1, _JOB_LOGS))
 
 
 def _plan(

@@ -32,14 +32,22 @@ def markov_concerns(log: LogArrays, given: Edges) -> tuple[Concern, ...]:
     """Against taking the logged state for all that matters."""
     searches = learn_dynamics(log, given).searches
     knowledge = _behavior_log_probs(log) if reads_unlogged(log) is not False else []
-    remembered, confounded = {}, {}
-    for name, families, rows, *_ in searches:
+    remembered, confounded, curved = {}, {}, {}
+    for name, families, rows, *_, is_curve in searches:
         coded = [x.take(rows.frame[ROW].codes) for x in knowledge]
         actions = [key for key in rows.frame if key.role == "action" and len(log.factors) <= 4]
         for i, family in enumerate(sharpened(family, rows) for family in families):
             remembered[name, i] = memory(family, rows, [*family.table.parents, *actions])
             confounded[name, i] = confounding(family, rows, coded) if coded else 1.0
+            if is_curve:
+                curved[name, i] = 2 * min(remembered.pop((name, i)), confounded.pop((name, i)))
     concerns = [
+        *_graded(
+            curved,
+            "The errors in predicting {} are not random: the fit is too coarse, or the "
+            "logged state is not Markov. Log more, or use an importance sampling estimator.",
+            certain=0,
+        ),
         *_graded(
             remembered,
             "Earlier steps help to predict {}, so the logged state is not Markov and a fit to it "
@@ -57,10 +65,12 @@ def markov_concerns(log: LogArrays, given: Edges) -> tuple[Concern, ...]:
     return tuple(concerns)
 
 
-def _graded(p_values: dict[tuple[str, int], float], sentence: str) -> Iterator[Concern]:
+def _graded(
+    p_values: dict[tuple[str, int], float], sentence: str, certain: float = CERTAIN
+) -> Iterator[Concern]:
     adjusted = {key: p * len(p_values) for key, p in p_values.items()}
     if names := dict.fromkeys(name for (name, _), p in adjusted.items() if p < SUSPECT):
-        level = Level.BIASED if min(adjusted.values()) < CERTAIN else Level.CAUTION
+        level = Level.BIASED if min(adjusted.values()) < certain else Level.CAUTION
         yield Concern(level, sentence.format(listed(names, 3)))
 
 

@@ -1,15 +1,16 @@
 """Judge the estimates of one problem together, each against those that assume less."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import islice
 from typing import TypeAlias
 
 import numpy as np
 
-from ope.trust.concerns import Concern, Finding
+from ope.trust.concerns import Concern, Finding, Level
 from ope.trust.intervals import Moments, bootstrap_margins
 from ope.trust.verdicts import Judged, Returns, disagreement, judge
 
-# Estimates that others are compared with, where they are "ok".
+# Estimates that others are compared with.
 REFERENCES = ("PDWIS", "WDR", "DecPDWIS", "DecWDR", "Model")
 
 # The moments of one estimate's influences, or given two names, of their difference.
@@ -52,8 +53,11 @@ def judge_all(
     judged: dict[str, Judged] = {}
 
     def disagreements(name: str) -> Iterator[Concern]:
+        """With the references that are at least as sound."""
         finding = findings[name]
-        sound = [judged[r] for r in REFERENCES if r in judged and not judged[r].level]
+        if (level := max((c.level for c in finding.concerns), default=0)) > Level.CAUTION:
+            return
+        sound = [judged[r] for r in REFERENCES if r in judged and judged[r].level <= level]
         references = [other.estimate for other in sound if other.assumes < finding.assumes]
         for reference in references:
             extra = finding.extra_variance + findings[reference.name].extra_variance
@@ -63,7 +67,7 @@ def judge_all(
             yield finding.unproven
 
     for name in sorted(findings, key=lambda name: findings[name].assumes):
-        more = [*shared, *([] if findings[name].concerns else list(disagreements(name))[:1])]
+        more = [*shared, *islice(disagreements(name), 1)]
         judged[name] = judge(
             name, findings[name], moments(name), returns, confidence, more, reach.get(name)
         )

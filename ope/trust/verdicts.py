@@ -129,7 +129,7 @@ def _implausible(value: float, stderr: float, returns: Returns) -> Iterator[Conc
 def disagreement(
     finding: Finding, own: Moments, reference: Estimate, difference: Moments, extra_variance: float
 ) -> Iterator[Concern]:
-    """Hausman's (1978) test against an `ok` estimate that assumes less, on the same episodes."""
+    """Hausman's (1978) test against an estimate that assumes less, on the same episodes."""
     gap = finding.value - reference.value
     below, above = margins(difference, extra_variance, AGREEMENT)
     # Two estimates can be so alike that the test finds a gap too small to matter.
@@ -149,7 +149,8 @@ def recommend(judged: Mapping[str, Judged]) -> tuple[str, str]:
         estimate, level, assumes = judged[name]
         width = HANDICAPS[assumes] * (estimate.interval[1] - estimate.interval[0])
         if level >= Level.UNRELIABLE:  # its interval says nothing, not even by its width
-            return level, -estimate.ess, "W" not in name
+            steady = assumes >= Assumes.MARKOV_STATE or name.endswith(("PDWIS", "WDR"))
+            return level, not steady, -estimate.ess
         # A fit that explains every row has an interval only for what no row showed.
         exact = assumes >= Assumes.MARKOV_STATE and estimate.stderr < 1e-6 * width
         return level, not exact, assumes if exact else width

@@ -66,5 +66,3 @@ def test_gymnasium_s_own_environments_are_evaluated(env_id, limit, target, behav
         error = np.hypot(estimate.stderr, stats.sem(returns))
         assert estimate.value == pytest.approx(returns.mean(), abs=4 * error)
     assert result.recommended.verdict == "ok"
-
-

@@ -136,7 +136,7 @@ def columns(role: str, tree: Tree) -> dict[Key, Array]:
 
 def width(tree: Tree) -> int:
     """The number of columns, without making them."""
-    return sum(leaf[0].size for _, leaf in leaves(tree))
+    return sum(leaf[:1].size for _, leaf in leaves(tree))
 
 
 def total(variables: Iterable[Variable]) -> Array:

@@ -122,7 +122,7 @@ class Conditions:
         if sentences := [*self._omitted(groups), *self._crossings(groups)][:4]:
             grouped = f"groups={self._named(self.groups)}, " if len(self.groups) > 1 else ""
             remedy = "GraphPDWIS" if self.log.sub_rewards is not None else "PDWIS"
-            sentences[-1] += f" Decomposing is therefore biased: use {grouped}{remedy} or Model."
+            sentences[0] += f" Decomposing is therefore biased: use {grouped}{remedy} or Model."
         yield from (Concern(Level.BIASED, sentence) for sentence in sentences)
         yield from (Concern(Level.CAUTION, sentence) for sentence in self.doubts())
         for group in groups if self.target is not None and not self.target.is_product else ():

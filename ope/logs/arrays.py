@@ -1,7 +1,7 @@
 """What a log holds. Axes: N episodes, S steps in all, D factors."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Literal, Self, TypeAlias
 
@@ -113,6 +113,10 @@ class LogArrays:
 
     def __len__(self) -> int:
         return len(self.lengths)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what was worked out from the log, which is large and cannot all be pickled."""
+        return {f.name: getattr(self, f.name) for f in fields(self)}
 
     @property
     def n_steps(self) -> int:

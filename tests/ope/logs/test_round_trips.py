@@ -1,5 +1,6 @@
 """Writing a log and reading it back loses nothing."""
 
+import pickle
 from dataclasses import fields, replace
 from pathlib import Path
 
@@ -80,6 +81,12 @@ def test_frames_and_parquet(tmp_path_factory, log):
     log.save(path := tmp_path_factory.mktemp("log") / "log.parquet")
     assert_whole(ope.load(path), log)
     assert len(pd.read_parquet(path)) == log.n_steps
+
+
+def test_a_log_that_was_evaluated_can_go_to_another_process():
+    log = replace(logged("Inventory", 200, n_products=2)[1], sub_rewards=None)
+    ope.evaluate(log, ope.UniformPolicy(log.action_space))
+    assert_whole(pickle.loads(pickle.dumps(log)), log)
 
 
 @pytest.mark.parametrize("name", ["log.csv", "log.tsv.gz"])

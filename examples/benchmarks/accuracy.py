@@ -73,7 +73,7 @@ def run(problem: Any, n_episodes: int, n_logs: int) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="tiny logs, too small to judge by")
-    parser.add_argument("--logs", type=int, default=30, help="for each problem")
+    parser.add_argument("--logs", type=int, default=20, help="for each problem")
     parser.add_argument("--out", type=Path, default=Path("results/accuracy.csv"), metavar="FILE")
     args = parser.parse_args()
     named = problems(args.quick)

@@ -1,6 +1,6 @@
 """Do the intervals of `ok` estimates cover the truth, and are enough estimates `ok`?
 
-The thresholds were set on the problems of `--seed 0`. The default seed gives other ones.
+The checks were designed on the problems of seeds 0 and 1. The default seed gives other ones.
 """
 
 import argparse
@@ -113,9 +113,9 @@ def summarize(rows: pd.DataFrame) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few problems, too few to judge by")
-    parser.add_argument("--rounds", type=int, default=27, help="each has 21 problems")
+    parser.add_argument("--rounds", type=int, default=18, help="each has 21 problems")
     parser.add_argument("--logs", type=int, default=4, help="for each problem")
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=2)
     parser.add_argument("--out", type=Path, default=Path("results/intervals.csv"), metavar="FILE")
     args = parser.parse_args()
     chosen = list(cases(args.rounds, args.seed))[: 8 if args.quick else None]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
+from ope.fitted.dynamics import learn_dynamics
 from ope.fitted.reliance import Reliance
 from ope.logs.arrays import LogArrays
 from ope.problem import Problem
@@ -45,11 +46,15 @@ def finding(
     thin = tuple(fits.reliance_concerns(log, reliance, problem.logged_returns))
     if reliance.unseen > 1e-9 and not thin:
         problem.notes.append(fits.unseen_sentence(name, reliance.unseen))
+    markov = fits.markov_concerns(log, problem.given)
+    if not markov and problem.horizon > 1:
+        dynamics = learn_dynamics(log, problem.given)
+        markov = tuple(fits.carryover_concerns(dynamics, problem.ratios, problem.discounts))
     return Finding(
         parts,
         reliance.influence,
         reliance.ess,
-        (*concerns, *fits.markov_concerns(log, problem.given), *thin),
+        (*concerns, *markov, *thin),
         assumes,
         reliance.extra_variance,
         fits.unproven(problem.log),

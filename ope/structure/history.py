@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
+from scipy.special import ndtr
 
 from ope.spaces import Array
 from ope.structure.dependence import leftovers
@@ -11,6 +12,7 @@ from ope.structure.variables import BITS, STEP, Frame, Key, Variable, previous, 
 
 # Larger p-values are all given as 1.
 _OF_INTEREST = 0.05
+_WINDOWS = (1, 4, 32)  # in steps
 
 
 def sharpened(family: Family, rows: Rows) -> Family:
@@ -47,6 +49,22 @@ def memory(family: Family, rows: Rows, watched: Iterable[Key]) -> float:
 def confounding(family: Family, rows: Rows, log_probs: Iterable[Variable]) -> float:
     """The p-value for the behavior to have known more about the child than the log shows."""
     return _p_value(family, rows, {Key("behavior", d): x for d, x in enumerate(log_probs)})
+
+
+def carryover(pairs: Iterable[tuple[Array, Array]], steps: Array) -> float:
+    """The p-value for surprises to follow earlier pulls, from pairs of those two (S,) arrays.
+
+    One test over all the pairs finds many weak effects that lean the same way.
+    """
+    rows, starts = np.arange(len(steps)), np.flatnonzero(steps == 0)
+    products = np.zeros((len(_WINDOWS), len(steps)))
+    for surprises, pulls in pairs:
+        before = np.cumsum(pulls) - pulls
+        for row, window in zip(products, _WINDOWS, strict=True):
+            row += surprises * (before - before.take(rows - np.minimum(steps, window)))
+    by_episode = np.add.reduceat(products, starts, axis=1)
+    z = np.abs(by_episode.sum(axis=1)) / np.sqrt((by_episode**2).sum(axis=1) + 1e-300)
+    return float(2 * len(_WINDOWS) * ndtr(-z.max()))
 
 
 def _quartiles(values: Array) -> Variable:

@@ -4,13 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ope.estimators.scopes import Ratios
 from ope.fitted.dynamics import ROW, Dynamics, Search, learn_dynamics
 from ope.fitted.reliance import Reliance
 from ope.logs.arrays import LogArrays
 from ope.logs.memo import per_log
 from ope.spaces import Array
+from ope.structure.dependence import is_exact
 from ope.structure.edges import Edges
-from ope.structure.history import confounding, memory, sharpened
+from ope.structure.history import carryover, confounding, memory, sharpened
 from ope.structure.learn import MIN_STEPS
 from ope.structure.parents import bar_for
 from ope.structure.state import State, state_of
@@ -25,6 +27,10 @@ SUSPECT, CERTAIN = 0.02, 1e-5
 MAX_UNSEEN, MAX_OUTLIVING = 0.05, 0.01
 # Log-probabilities that differ by less may only have been rounded.
 _SAME = 0.01
+_NOT_MARKOV = (
+    "Earlier steps help to predict {}, so the logged state is not Markov and a fit to it is "
+    "biased. Log the rest of the state, or use an importance sampling estimator."
+)
 
 
 @per_log
@@ -48,11 +54,7 @@ def markov_concerns(log: LogArrays, given: Edges) -> tuple[Concern, ...]:
             "logged state is not Markov. Log more, or use an importance sampling estimator.",
             certain=0,
         ),
-        *_graded(
-            remembered,
-            "Earlier steps help to predict {}, so the logged state is not Markov and a fit to it "
-            "is biased. Log the rest of the state, or use an importance sampling estimator.",
-        ),
+        *_graded(remembered, _NOT_MARKOV),
         *_graded(
             confounded,
             "The behavior's probabilities help to predict {}, so it saw something that the log "
@@ -63,6 +65,23 @@ def markov_concerns(log: LogArrays, given: Edges) -> tuple[Concern, ...]:
         reason = f"The log has {log.n_steps} steps, and checking a fit takes at least {MIN_STEPS}."
         concerns.append(Concern(Level.CAUTION, reason))
     return tuple(concerns)
+
+
+def carryover_concerns(dynamics: Dynamics, ratios: Ratios, discounts: Array) -> Iterator[Concern]:
+    """The Markov check again, aimed at the earlier actions that this target favors."""
+    log = dynamics.state.survey.log
+    each = ratios.target.factors is not None and ratios.behavior.factors is not None
+    # A ratio less 1 has mean 0 in every state. A cap keeps a few large ones from drowning the rest.
+    pulls = [np.expm1(np.minimum(x, 2)) for x in (ratios.by_factor if each else [ratios.joint])]
+    own = dict(zip(log.factors, pulls, strict=True)) if each else {}
+    together, stakes = sum(pulls), discounts.take(log.row_steps)
+    pairs = (
+        (stakes * mean.residuals, own.get(name, together))
+        for name, mean in dynamics.rewards.items()
+        if not is_exact(mean.residuals, mean.values)
+    )
+    certain = 0 if any(search.is_curve for search in dynamics.searches) else CERTAIN
+    return _graded({("the reward", 0): carryover(pairs, log.row_steps)}, _NOT_MARKOV, certain)
 
 
 def _graded(

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import BaseEstimator
 from sklearn.linear_model import LinearRegression
@@ -170,6 +171,18 @@ def test_a_hidden_state_is_found_and_a_sound_estimator_is_recommended():
         assert result[name].verdict == "unreliable"
         assert says(result[name], "not Markov")
     assert errors(result.recommended, truth) < 4
+
+
+def test_weak_memories_that_lean_the_same_way_are_found():
+    rng = np.random.default_rng(0)
+    actions = rng.integers(2, size=(1000, 5, 12))
+    rewards = rng.normal(size=actions.shape)
+    rewards[:, 1:] += 0.06 * actions[:, :-1]  # two standard errors for each factor
+    roles = {"action": actions, "reward": rewards, "behavior_prob": np.full(actions.shape, 0.5)}
+    columns = {f"{k}_{d}": x[..., d].ravel() for k, x in roles.items() for d in range(12)}
+    frame = pd.DataFrame(columns | {"episode": np.repeat(np.arange(1000), 5)})
+    found = evaluated(frame, coins(*[0.9] * 12), estimators=["Model"])["Model"]
+    assert says(found, "not Markov")
 
 
 def test_a_behavior_that_saw_more_than_the_log_is_found():

@@ -27,11 +27,11 @@ lint: $(READY)
 paper: $(READY)
 	$(BIN)/python examples/paper/run.py
 
-# One at a time, so that none slows another. A failure does not keep the rest from running.
+# Speed. One at a time, so that none slows another.
 bench: $(READY)
-	@status=0; for script in examples/benchmarks/[!_]*.py; do \
-		echo "== $$script"; $(BIN)/python $$script || status=1; \
-	done; exit $$status
+	@set -e; for name in estimating collecting scoring defaults large_logs; do \
+		echo "== $$name"; $(BIN)/python examples/benchmarks/$$name.py; \
+	done
 
 # torch comes first: otherwise Stable-Baselines3 would pull in the newest, of several GB.
 $(READY): pyproject.toml

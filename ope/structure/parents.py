@@ -114,7 +114,7 @@ def find_parents(
     table = start or Table.of(rows.frame, {}, len(rows))
     given = set(table.parents)
     # Most options are idle, so all are tried only once the likely ones have nothing to add.
-    likely = [option for option in options if len(option) == 1 and option[0] in given]
+    likely: list[Option] = [option for option in options if len(option) == 1 and option[0] in given]
     features = leftovers(table, child, mean_only=mean_only)
     while True:
         passed = rows.weigh(features, likely or options, bar)

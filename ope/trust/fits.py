@@ -74,7 +74,7 @@ def carryover_concerns(dynamics: Dynamics, ratios: Ratios, discounts: Array) -> 
     # A ratio less 1 has mean 0 in every state. A cap keeps a few large ones from drowning the rest.
     pulls = [np.expm1(np.minimum(x, 2)) for x in (ratios.by_factor if each else [ratios.joint])]
     own = dict(zip(log.factors, pulls, strict=True)) if each else {}
-    together, stakes = sum(pulls), discounts.take(log.row_steps)
+    together, stakes = np.sum(pulls, axis=0), discounts.take(log.row_steps)
     pairs = (
         (stakes * mean.residuals, own.get(name, together))
         for name, mean in dynamics.rewards.items()

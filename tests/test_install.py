@@ -29,7 +29,8 @@ def wheel(folder):
 def git(folder):
     if not (ROOT / ".git").exists():
         pytest.skip("this is not a git checkout")
-    return f"git+{ROOT.as_uri()}"
+    # Older pips take "name @ url" only if the URL names a host.
+    return ROOT.as_uri().replace("file://", "git+file://localhost", 1)
 
 
 @pytest.mark.parametrize("source", [wheel, git])

@@ -46,7 +46,7 @@ def working(title: str, total: int | None = None) -> Iterator[Callable[..., None
         BarColumn(),
         TaskProgressColumn(),
         TimeElapsedColumn(),
-        console=Console(stderr=True),
+        console=Console(stderr=True, quiet=not sys.stderr.isatty()),
         transient=True,
         disable=not sys.stderr.isatty(),
     )

@@ -7,6 +7,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
 from ope.errors import InputError
 from ope.logs.episodes import Episodes
@@ -52,7 +53,7 @@ def collect(
         return _collect(made, policy, n_episodes, seed, max_steps, progress)
 
 
-def make_vector(env_id: str, n_episodes: int, **kwargs: Any) -> Any:
+def make_vector(env_id: str | EnvSpec, n_episodes: int, **kwargs: Any) -> Any:
     """A vector environment for an id, as wide as is useful for `n_episodes`."""
     try:
         first = gym.make(env_id, **kwargs)
@@ -67,7 +68,7 @@ def make_vector(env_id: str, n_episodes: int, **kwargs: Any) -> Any:
     return gym.make_vec(env_id, min(n_episodes, 16), vectorization_mode="sync", **kwargs)
 
 
-def _has_native_twin(env: gym.Env[Any, Any], env_id: str, kwargs: dict[str, Any]) -> bool:
+def _has_native_twin(env: gym.Env[Any, Any], env_id: str | EnvSpec, kwargs: dict[str, Any]) -> bool:
     """Whether the id has a vector form of its own, without preprocessing that `env` lacks."""
     if env.spec is None or env.spec.vector_entry_point is None or env.spec.additional_wrappers:
         return False

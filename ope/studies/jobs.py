@@ -7,12 +7,13 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
 from ope.errors import InputError
 from ope.estimators.blocks import cut
 from ope.estimators.weighting import discounted
 from ope.evaluation import point_estimates
-from ope.logs.collect import collect
+from ope.logs.collect import collect, make_vector
 from ope.logs.episodes import Episodes
 from ope.policies.protocol import Policy
 from ope.spaces import Array
@@ -20,7 +21,7 @@ from ope.spaces import Array
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    env: Any  # as `collect` takes it, or a function that makes one
+    env: Any  # as `collect` takes it, a registry entry, or a function that makes one
     behavior: Policy
     target: Policy
     sizes: list[int]  # episodes in a log
@@ -30,9 +31,12 @@ class Setting:
 
 
 @contextmanager
-def opened(env: Any) -> Iterator[Any]:
-    """The environment. If a function had to make it, it is closed afterwards."""
-    if callable(env):
+def opened(env: Any, n_episodes: int = 1) -> Iterator[Any]:
+    """The environment. If it had to be made, it is closed afterwards."""
+    if isinstance(env, EnvSpec):
+        with closing(make_vector(env, n_episodes)) as made:
+            yield made
+    elif callable(env):
         with closing(_made_by(env)) as made:
             yield made
     else:
@@ -47,7 +51,7 @@ def _made_by(function: Any) -> Any:
 
 
 def run(env: Any, policy: Policy, n_episodes: int, seed: int) -> Episodes:
-    with opened(env) as usable:
+    with opened(env, n_episodes) as usable:
         return collect(usable, policy, n_episodes, seed=seed)
 
 

@@ -6,6 +6,7 @@ from numbers import Integral
 from pickle import PicklingError
 from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 import pandas as pd
 
@@ -91,6 +92,8 @@ def study(
     options = {"groups": groups, "structure": structure, "regressor": regressor}
     make_problem(pilots[0], target, gamma=1.0, **options)
     names = names or _default_estimators(pilots[0])
+    if isinstance(env, str):  # a worker has not run the code that registered it
+        env = gym.registry.get(env, env)
     setting = Setting(env, behavior, target, sizes, [float(g) for g in gammas], names, options)
     exact = _exact_values(setting)
 

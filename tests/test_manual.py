@@ -1,6 +1,7 @@
 """The code that people copy must run: the README's, the manual's and the examples'."""
 
 import re
+import runpy
 import textwrap
 
 import pytest
@@ -42,6 +43,15 @@ def test_a_pages_python_runs(page, tmp_path):
 @pytest.mark.parametrize("example", EXAMPLES, ids=name_of)
 def test_an_example_runs(example, tmp_path):
     assert python(example, "--quick", cwd=tmp_path).stdout.strip()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["wrap_environment.py", "product_of_lakes.py"])
+def test_a_plugged_in_environments_estimate_is_ok_and_agrees_with_rollouts(name):
+    found = runpy.run_path(str(ROOT / "examples" / name))
+    dec, rollouts = found["result"]["DecPDWIS"], found["rollouts"]
+    assert dec.verdict == "ok"
+    assert abs(dec.value - rollouts.value) < 4 * (dec.stderr**2 + rollouts.stderr**2) ** 0.5
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)

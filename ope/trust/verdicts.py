@@ -84,7 +84,7 @@ def judge(
         stderr = below = above = np.inf
     elif stderr <= rounding:
         # An outcome that no episode showed may still have a small chance: the rule of three.
-        chance = min(-np.log((1 - confidence) / 2) / finding.ess, 1)
+        stderr, chance = 0.0, min(-np.log((1 - confidence) / 2) / finding.ess, 1)
         below = chance * min(max(value - returns.low, 0), returns.high - returns.low) + rounding
         above = chance * min(max(returns.high - value, 0), returns.high - returns.low) + rounding
     elif moments.carriers < MIN_CARRIERS and not concerns:

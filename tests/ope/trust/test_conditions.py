@@ -62,6 +62,8 @@ def test_a_factor_that_ends_the_episode():
     frame = frame[[c for c in frame if not c.startswith(("next", "term", "trunc"))]]
     log = replace(ope.Episodes.from_frame(frame), structure=None)
     assert mentions(ope.check(log, coins(0.6, 0.6)), "Termination", "'horizontal'")
+    frame = frame.assign(reward=frame["reward_horizontal"], reward_vertical=0.0)
+    assert ope.check(ope.Episodes.from_frame(frame), coins(0.6, 0.6)).ok  # nothing is cut short
 
 
 def test_a_target_that_reads_another_factor():

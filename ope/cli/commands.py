@@ -12,7 +12,7 @@ from ope import evaluation
 from ope.cli import values
 from ope.cli.flags import flag, switch
 from ope.cli.output import json_text, working
-from ope.cli.policies import UNIFORM, Policies
+from ope.cli.policies import UNIFORM, Policies, actions_of
 from ope.cli.reading import Reading
 from ope.errors import InputError
 from ope.logs.collect import MAX_EPISODE_STEPS, make_vector
@@ -122,7 +122,7 @@ def evaluate(
         whole = fit_behavior or interval == "bootstrap"
         opened: Any = open_log(log, reading.keywords(), Workers(n_jobs, client), whole=whole)
         episodes = opened.sample if isinstance(opened, Source) else opened
-        targets = policies.load(episodes.action_space)
+        targets = policies.load(actions_of(episodes))
         options["groups"] = values.groups(groups, episodes.factors)
         options |= {"n_jobs": n_jobs, "client": client}
         if len(targets) > 1:
@@ -150,7 +150,7 @@ def check(
     with working("Checking"):
         opened = open_log(log, reading.keywords(), Workers())
         episodes = opened.sample if isinstance(opened, Source) else opened
-        targets = policies.load(episodes.action_space)
+        targets = policies.load(actions_of(episodes))
         answer = evaluation.check(episodes, *targets.values(), structure=declared)
     if episodes is not opened:
         print(

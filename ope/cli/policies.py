@@ -10,6 +10,7 @@ from gymnasium import spaces
 from ope.cli import values
 from ope.cli.flags import flag, switch
 from ope.errors import InputError, suggest
+from ope.logs.episodes import Episodes
 from ope.policies.deterministic import deterministic
 from ope.policies.protocol import Policy
 from ope.policies.sb3 import SB3Policy
@@ -114,6 +115,15 @@ class Policies:
             for own, text in zip(options, texts * len(options), strict=False):
                 own[keyword] = None if text.lower() == "none" else read(text)
         return options
+
+
+def actions_of(log: Episodes) -> spaces.Space[Any] | None:
+    """The log's action space, or the one that full lists of labels imply."""
+    labels = [log.labels.get(factor) for factor in log.factors]
+    sizes = [len(one.names) for one in labels if one and one.ordered]
+    if log.action_space is None and len(sizes) == len(labels):
+        return spaces.MultiDiscrete(sizes)
+    return log.action_space
 
 
 def _flag(keyword: str) -> str:

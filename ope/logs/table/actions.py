@@ -115,13 +115,12 @@ def _read_factor(
     if finite.all():
         return numbers, None
     texts = cells.texts(column)
+    cells.require(column, notation.matches(texts, "."), remedy)
     if finite.any() or series.dtype.kind == "f":
-        cells.require(column, ~notation.is_blank(texts), remedy)
         remedy = (
             f"Other rows hold numbers. Correct it, or list them all as {labels_option(column)}."
         )
         cells.require(column, finite, remedy)
-    cells.require(column, notation.matches(texts, "."), remedy)
     return _find_labels(cells, column)
 
 

@@ -38,6 +38,14 @@ def test_json_holds_what_python_returns(command):
     assert found["estimates"] == json.loads(json.dumps({k: asdict(result[k]) for k in result}))
 
 
+def test_labels_say_how_many_actions_are_uniform(command, tmp_path):
+    (tmp_path / "promo.csv").write_text("action,reward,behavior_prob\nnone,1,0.5\n10%,5,0.25\n")
+    line = "evaluate promo.csv --policy uniform --estimator IS --json"
+    assert "--labels" in command(line, 1)
+    found = json.loads(command(f"{line} --labels action=none,10%,20%"))
+    assert found["estimates"]["IS"]["value"] == pytest.approx((1 / 0.5 + 5 / 0.25) / 3 / 2)
+
+
 def test_estimators_and_groups(command):
     flags = "--estimator DecIS --estimator IS --groups 0,vertical --json"
     found = json.loads(command(f"evaluate log.parquet --policy uniform {flags}"))["estimates"]

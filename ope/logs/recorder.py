@@ -13,11 +13,13 @@ from ope.logs.episodes import Episodes
 from ope.logs.lanes import Lanes, Outcome, View, mask_array
 from ope.logs.tape import Tape
 from ope.policies.distributions import Continuous, Distribution
-from ope.spaces import ActionLayout, Array, Tree, leaves, map_tree, take_rows
+from ope.spaces import ActionLayout, Array, Tree, leaves, take_rows
 
 # A joint policy's marginals are logged for every group up to this many factors: there are 2^D.
 _MAX_FACTORS_FOR_GROUPS = 4
+_CACHED_ROWS = 2**15
 _BEHAVIOR = ("marginals", "joint", "groups")
+_ENDING = ("lengths", "final_obs", "final_abstractions", "terminated", "truncated")
 
 
 class Recorder:
@@ -68,13 +70,8 @@ class Recorder:
 
         ended = (keep & (outcome.terminated | outcome.truncated)).nonzero()[0]
         if len(ended):
-            ending = {
-                "lengths": self.steps,
-                "final_obs": outcome.reached.obs,
-                "final_abstractions": outcome.reached.abstractions,
-                "terminated": outcome.terminated,
-                "truncated": outcome.truncated,
-            }
+            values = self.steps, *outcome.reached, outcome.terminated, outcome.truncated
+            ending = dict(zip(_ENDING, values, strict=True))
             self._endings.append(take_rows(ending, ended) | {"lane": ended}, len(ended))
             self.steps[ended] = 0
             self.finished[ended] += 1
@@ -87,14 +84,14 @@ class Recorder:
 
     def episodes(self) -> Episodes:
         """The finished episodes, lane by lane."""
-        steps, endings = self._steps.read(), self._endings.read()
-        order = self._order(steps.pop("lane"), steps.pop("row"))
-        fields = map_tree(lambda column: column.take(order, axis=0), steps)
-        fields |= take_rows(endings, np.argsort(endings["lane"], kind="stable"))
-        episode_lanes = fields.pop("lane")
+        order = self._order(self._steps.index("lane"), self._steps.index("row"))
+        fields = self._steps.take(("obs", "masks", "rewards"), order)
+        fields |= self._steps.take(("abstractions", "actions", "sub_rewards"), order, "F")
+        fields["behavior"] = LogProbs(*self._steps.take(_BEHAVIOR, order, "F").values())
+        by_lane = np.argsort(self._endings.index("lane"), kind="stable")
+        fields |= self._endings.take(_ENDING, by_lane)
+        episode_lanes = self._endings.index("lane")[by_lane]
 
-        marginals, joint, groups = map(fields.pop, _BEHAVIOR)
-        fields["behavior"] = LogProbs(np.asfortranarray(marginals), joint, groups)
         fields["actions"] = np.asfortranarray(fields["actions"], self.layout.low.dtype)
         if fields["sub_rewards"] is not None:
             self._check_shape(fields["sub_rewards"], "sub_rewards", ndim=2)
@@ -117,7 +114,9 @@ class Recorder:
         whole = self._rows - self.steps  # (L,) rows in finished episodes
         starts, order = np.cumsum(whole) - whole, np.zeros(whole.sum(), np.int64)
         if len(order) == len(row):
-            order[starts.take(lane) + row] = np.arange(len(row))
+            for first in range(0, len(row), _CACHED_ROWS):
+                part = slice(first, first + _CACHED_ROWS)
+                order[starts.take(lane[part]) + row[part]] = np.arange(*part.indices(len(row)))
         else:  # the rows of an abandoned episode were recorded again later
             sources = np.flatnonzero(row < whole[lane])
             np.maximum.at(order, starts[lane[sources]] + row[sources], sources)

@@ -1,45 +1,78 @@
-"""Append rows to arrays whose final length is unknown."""
+"""Append rows to arrays whose final length is unknown.
+
+Touching fresh memory is most of the cost of collecting, so a tape touches as little as it can.
+"""
+
+from collections.abc import Iterable
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from ope.errors import InputError
 from ope.spaces import Array, Tree, map_tree
 
+Layout: TypeAlias = Literal["C", "F"]
+
 # Memory comes much faster in large pieces, and costs nothing until it is written to.
 _FIRST_STEPS, _FIRST_BYTES = 128, 2**25
+_CACHED_BYTES = 2**18
+# Among fewer numbers, finding their range costs more than a smaller type saves.
+_MANY = 1000
+
+
+class _Track:
+    """One array. Integers are kept in the smallest type that holds them."""
+
+    def __init__(self, rows: Array) -> None:
+        size = min(_FIRST_STEPS * len(rows), _FIRST_BYTES * len(rows) // max(rows.nbytes, 1))
+        self._dtype = rows.dtype
+        self._narrows = rows.dtype == np.int64 and rows.size >= _MANY
+        self._buffer = np.empty((size, *rows.shape[1:]), np.int8 if self._narrows else rows.dtype)
+
+    def write(self, rows: Array | None, start: int) -> None:
+        old = self._buffer
+        if rows is None or rows.shape[1:] != old.shape[1:]:
+            raise ValueError(f"it had the shape {old.shape[1:]}")
+        if rows.dtype != self._dtype:
+            self._dtype, self._narrows = np.result_type(self._dtype, rows), False
+        stop, kept = start + len(rows), self._dtype
+        if self._narrows:
+            least = min(int(rows.min()), -1 - int(rows.max()), -1)
+            kept = np.result_type(old, np.min_scalar_type(least))
+        if stop > len(old) or kept != old.dtype:
+            size = len(old) if stop <= len(old) else 2 * stop
+            self._buffer = np.empty((size, *old.shape[1:]), kept)
+            self._buffer[:start] = old[:start]
+        self._buffer[start:stop] = rows
+
+    def take(self, places: Array, layout: Layout) -> Array:
+        taken = np.empty((len(places), *self._buffer.shape[1:]), self._dtype, layout)
+        step = 1 + _CACHED_BYTES // max(taken[:1].nbytes, 1)
+        for start in range(0, len(places), step):
+            taken[start : start + step] = self._buffer.take(places[start : start + step], axis=0)
+        return taken
+
+    def stored(self, length: int) -> Array:
+        return self._buffer[:length]
 
 
 class Tape:
     """Named trees of arrays, all with the same number of rows."""
 
     def __init__(self) -> None:
-        self._buffers: dict[str, Tree] = {}
+        self._tracks: dict[str, Tree] = {}
         self._length = 0
 
     def append(self, record: dict[str, Tree], n_rows: int) -> None:
-        start, stop = self._length, self._length + n_rows
+        def write(track: _Track, rows: Array | None) -> None:
+            track.write(rows, self._length)
 
-        def first(rows: Array) -> Array:
-            size = min(_FIRST_STEPS * n_rows, _FIRST_BYTES * n_rows // max(rows.nbytes, 1))
-            return np.empty((size, *rows.shape[1:]), rows.dtype)
-
-        def write(buffer: Array, rows: Array) -> Array:
-            if rows is None or rows.shape[1:] != buffer.shape[1:]:
-                raise ValueError(f"it had the shape {buffer.shape[1:]}")
-            if stop > len(buffer) or rows.dtype != buffer.dtype:
-                dtype = np.result_type(buffer, rows)
-                if stop > len(buffer) or dtype != buffer.dtype:
-                    old, buffer = buffer, np.empty((2 * stop, *rows.shape[1:]), dtype)
-                    buffer[:start] = old[:start]
-            buffer[start:stop] = rows
-            return buffer
-
-        self._buffers = self._buffers or map_tree(first, record)
+        self._tracks = self._tracks or map_tree(_Track, record)
         for key, tree in record.items():
             try:
-                if (tree is None) != (self._buffers[key] is None):
+                if (tree is None) != (self._tracks[key] is None):
                     raise ValueError("it is sometimes missing")
-                self._buffers[key] = map_tree(write, self._buffers[key], tree)
+                map_tree(write, self._tracks[key], tree)
             except (ValueError, KeyError) as error:
                 name = "state_abstractions" if key.endswith("abstractions") else key
                 owner = "policy" if key == "joint" else "environment"
@@ -47,8 +80,13 @@ class Tape:
                     f"The {owner}'s {name} changes form between steps ({error}). Give it at "
                     "every reset and step, in one shape."
                 ) from None
-        self._length = stop
+        self._length += n_rows
 
-    def read(self) -> dict[str, Tree]:
-        """Views of all that was appended."""
-        return dict(map_tree(lambda buffer: buffer[: self._length], self._buffers))
+    def index(self, key: str) -> Array:
+        """A view of one array of integers, in whatever type it is kept."""
+        return np.asarray(self._tracks[key].stored(self._length))
+
+    def take(self, keys: Iterable[str], places: Array, layout: Layout = "C") -> dict[str, Tree]:
+        """Copies of some rows, in the types that they came in."""
+        tracks = {key: self._tracks[key] for key in keys}
+        return dict(map_tree(lambda track: track.take(places, layout), tracks))

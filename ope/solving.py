@@ -52,6 +52,7 @@ def result_of(problem: Problem, request: Request, judged: Mapping[str, Judged]) 
     estimates = {name: one.estimate for name, one in judged.items()}
     if log.behavior is not None and log.behavior.fitted:
         estimates = {name: _on_fitted_behavior(e) for name, e in estimates.items()}
+        why += " No check can vouch for fitted probabilities."
     conditions: Conditions | None = vars(problem).get("conditions")  # only if it was needed
     notes = [*log.notes, *(conditions.contradictions() if conditions else ()), *problem.notes]
     return Result(

@@ -23,6 +23,10 @@ FITTED = (
     "The behavior's probabilities were fitted to the log. If anything that the log does not record "
     "drove both the actions and the rewards, the estimate is biased, and no check can show it."
 )
+_NO_STATE = (
+    "The log has no state, so the fit takes every action for a blind draw. Name the columns that "
+    "drove the actions with columns={'obs': [...]} (--columns obs=A,B)."
+)
 _FOLDS, _MAX_TRAINING_ROWS, _MAX_ONE_HOT = 4, 100_000, 32
 
 # From the rows to learn from and the rows to predict, to the latter's (B, A) probabilities.
@@ -45,7 +49,8 @@ def with_fitted_behavior(log: Episodes, seed: int | None) -> Episodes:
     folds = np.repeat(np.random.default_rng(seed).permutation(len(log)) % _FOLDS, log.lengths)
     every = range(len(log.factors))
     marginals = np.array([_cross_fit(log, d, [], folds) for d in every]).T
-    notes = (*log.notes, FITTED)
+    is_blind = log.obs is None and log.abstractions is None
+    notes = (*log.notes, FITTED, *[_NO_STATE] * is_blind)
     fitted = replace(log, behavior=LogProbs(marginals, fitted=True), notes=notes)
     if not correlated_pairs(fitted):
         return fitted

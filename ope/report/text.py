@@ -42,7 +42,7 @@ def result_text(result: Summary) -> str:
     for reason, number in numbers.items():
         lines += paragraph(reason, f"[{number}] ")
     for note in result.notes:
-        lines += paragraph(note, "Note: ")
+        lines += [] if note in numbers else paragraph(note, "Note: ")
     return "\n".join(lines)
 
 

@@ -44,6 +44,7 @@ def test_an_action_that_was_never_taken_is_not_papered_over():
     target = ope.FactoredPolicy([[0.3, 0.3, 0.4]])
     result = evaluated(frame.drop(columns="behavior_prob"), target, fit_behavior=True)
     assert result.recommended.verdict == "unreliable"
+    assert any("no state" in note for note in result.notes)
 
 
 def test_a_log_without_probabilities_names_the_column_and_the_remedy():

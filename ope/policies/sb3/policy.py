@@ -142,7 +142,8 @@ class SB3Policy:
             else:
                 for first in range(0, len(batch), self._max_rows):
                     visit(slice(first, first + self._max_rows), {})
-        outputs = np.empty((len(batch), parts[0][1].shape[1]), parts[0][1].dtype)
+        # They are read column by column, and a small part is the cheapest to turn.
+        outputs = np.empty((len(batch), parts[0][1].shape[1]), parts[0][1].dtype, order="F")
         for rows, part in parts:
             outputs[rows] = part
         if np.isnan(outputs).any():

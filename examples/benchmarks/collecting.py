@@ -38,8 +38,8 @@ def collecting() -> Callable[[], int]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="one round, not the best of seven")
-    rounds = 1 if parser.parse_args().quick else 7
+    parser.add_argument("--quick", action="store_true", help="one round, not the best of 20")
+    rounds = 1 if parser.parse_args().quick else 20
     runs = bare_loop(), collecting()
     bare, ours = [run() for run in runs] / best_seconds(runs, rounds)
     print(f"FrozenLake-v1, a bare step loop: {bare:,.0f} steps a second")

@@ -52,7 +52,8 @@ class Categorical:
         """(B,) actions at levels in [0, 1). An action of probability 0 is never returned."""
         edges = self.table.cumsum(axis=1)
         edges /= edges[:, -1:]
-        return np.asarray((edges.T[:-1].take(self.rows, axis=1) <= levels).sum(axis=0))
+        inner = edges.T[:-1] if len(edges) == 1 else edges.T[:-1].take(self.rows, axis=1)
+        return np.asarray((inner <= levels).sum(axis=0))
 
     def log_prob(self, actions: Array, masses: bool = False) -> Array:
         if self.table.size < len(actions):

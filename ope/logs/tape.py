@@ -3,8 +3,9 @@
 Touching fresh memory is most of the cost of collecting, so a tape touches as little as it can.
 """
 
+import math
 from collections.abc import Iterable
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -15,9 +16,18 @@ Layout: TypeAlias = Literal["C", "F"]
 
 # Memory comes much faster in large pieces, and costs nothing until it is written to.
 _FIRST_STEPS, _FIRST_BYTES = 128, 2**25
-_CACHED_BYTES = 2**18
+_CACHED_BYTES, _HUGE_PAGE = 2**18, 2**21
 # Among fewer numbers, finding their range costs more than a smaller type saves.
 _MANY = 1000
+
+
+def _empty(shape: tuple[int, ...], dtype: np.dtype[Any], layout: Layout = "C") -> Array:
+    """`np.empty`, on whole huge pages: its ragged ends would fault in a small page at a time."""
+    size = math.prod(shape) * dtype.itemsize
+    if size < _HUGE_PAGE // 2 or dtype.hasobject:
+        return np.empty(shape, dtype, layout)
+    memory = np.empty(size + 2 * _HUGE_PAGE, np.uint8)
+    return np.ndarray(shape, dtype, memory.data, -memory.ctypes.data % _HUGE_PAGE, order=layout)
 
 
 class _Track:
@@ -27,7 +37,8 @@ class _Track:
         size = min(_FIRST_STEPS * len(rows), _FIRST_BYTES * len(rows) // max(rows.nbytes, 1))
         self._dtype = rows.dtype
         self._narrows = rows.dtype == np.int64 and rows.size >= _MANY
-        self._buffer = np.empty((size, *rows.shape[1:]), np.int8 if self._narrows else rows.dtype)
+        kept = np.dtype(np.int8) if self._narrows else rows.dtype
+        self._buffer = _empty((size, *rows.shape[1:]), kept)
 
     def write(self, rows: Array | None, start: int) -> None:
         old = self._buffer
@@ -41,12 +52,12 @@ class _Track:
             kept = np.result_type(old, np.min_scalar_type(least))
         if stop > len(old) or kept != old.dtype:
             size = len(old) if stop <= len(old) else 2 * stop
-            self._buffer = np.empty((size, *old.shape[1:]), kept)
+            self._buffer = _empty((size, *old.shape[1:]), kept)
             self._buffer[:start] = old[:start]
         self._buffer[start:stop] = rows
 
     def take(self, places: Array, layout: Layout) -> Array:
-        taken = np.empty((len(places), *self._buffer.shape[1:]), self._dtype, layout)
+        taken = _empty((len(places), *self._buffer.shape[1:]), self._dtype, layout)
         step = 1 + _CACHED_BYTES // max(taken[:1].nbytes, 1)
         for start in range(0, len(places), step):
             taken[start : start + step] = self._buffer.take(places[start : start + step], axis=0)

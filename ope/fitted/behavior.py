@@ -49,8 +49,9 @@ def with_fitted_behavior(log: Episodes, seed: int | None) -> Episodes:
     folds = np.repeat(np.random.default_rng(seed).permutation(len(log)) % _FOLDS, log.lengths)
     every = range(len(log.factors))
     marginals = np.array([_cross_fit(log, d, [], folds) for d in every]).T
-    is_blind = log.obs is None and log.abstractions is None
-    notes = (*log.notes, FITTED, *[_NO_STATE] * is_blind)
+    notes = (*log.notes, FITTED)
+    if log.obs is None and log.abstractions is None:
+        notes += (_NO_STATE,)
     fitted = replace(log, behavior=LogProbs(marginals, fitted=True), notes=notes)
     if not correlated_pairs(fitted):
         return fitted

@@ -123,6 +123,16 @@ class LogArrays:
         return len(self.rewards)
 
     @cached_property
+    def earns(self) -> Array:
+        """(D,) False for a factor whose reward, alone and in every group, is known to be all 0."""
+        if self.sub_rewards is None:
+            return np.ones(len(self.factors), bool)
+        earns = np.asarray(self.sub_rewards.any(axis=0))
+        for owners, rewards in self.group_rewards.items():
+            earns[list(owners)] |= rewards.any()
+        return earns
+
+    @cached_property
     def starts(self) -> Array:
         """(N,) each episode's first row."""
         return np.asarray(np.cumsum(self.lengths) - self.lengths)

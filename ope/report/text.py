@@ -42,7 +42,8 @@ def result_text(result: Summary) -> str:
     for reason, number in numbers.items():
         lines += paragraph(reason, f"[{number}] ")
     for note in result.notes:
-        lines += [] if note in numbers else paragraph(note, "Note: ")
+        if note not in numbers:
+            lines += paragraph(note, "Note: ")
     return "\n".join(lines)
 
 

@@ -55,7 +55,7 @@ class Plan:
     groups: tuple[Group, ...]
     horizon: int
     lags: Array | None
-    remainders: tuple[bool, bool]
+    earners: tuple[bool, ...]  # as `earners` gives them
     forms: Mapping[str, Mapping[str, Form]]  # by scope, then by estimator
 
 
@@ -73,7 +73,7 @@ class _Block(Problem):
 
     @property
     def remainder(self) -> Array | None:
-        if not self.plan.remainders[0] or self.log.sub_rewards is None:
+        if not self.plan.earners[0] or self.log.sub_rewards is None:
             return None
         return np.asarray(self.log.rewards - self.log.sub_rewards.sum(axis=1))
 
@@ -88,7 +88,7 @@ class _Block(Problem):
 
 
 class Surprise(Exception):
-    """A block has what the sample lacked: a remainder, or correlated sub-actions."""
+    """A block has what the sample lacked: a part of the reward, or correlated sub-actions."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,9 +137,9 @@ class Spread:
         )
 
 
-def remainders(log: LogArrays, groups: tuple[Group, ...]) -> tuple[bool, bool]:
-    """Whether any reward belongs to no factor, and whether any belongs to no group."""
-    return unowned(log) is not None, remainder_of(log, groups) is not None
+def earners(log: LogArrays, groups: tuple[Group, ...]) -> tuple[bool, ...]:
+    """Whether any reward belongs to no factor; to no group; and then to each factor."""
+    return unowned(log) is not None, remainder_of(log, groups) is not None, *log.earns
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -147,7 +147,7 @@ def first_pass(plan: Plan, job: Job) -> Totals:
     found = []
     for span, log in zip(job[1], plan.reader.episodes(*job), strict=True):
         block = _block(plan, log)
-        if np.greater(remainders(block.log, plan.groups), plan.remainders).any():
+        if np.greater(earners(block.log, plan.groups), plan.earners).any():
             raise Surprise(*span)
         try:
             sums = {view: weighted.sums for view, weighted in block.views()}

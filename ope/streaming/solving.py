@@ -86,10 +86,10 @@ def solve_streamed(
 def _plan(source: Source, problem: Problem, names: list[str]) -> Plan:
     forms = importance.by_scope(names)
     lags = problem.lags if "Graph" in forms else None
-    remainders = passes.remainders(problem.log, problem.groups)
+    earners = passes.earners(problem.log, problem.groups)
     reader = _needed(source.reader, problem)
     policy, groups = problem.policy, problem.groups
-    return Plan(reader, policy, problem.gamma, groups, source.horizon, lags, remainders, forms)
+    return Plan(reader, policy, problem.gamma, groups, source.horizon, lags, earners, forms)
 
 
 def _needed(reader: Reader, problem: Problem) -> Reader:

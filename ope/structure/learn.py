@@ -66,7 +66,7 @@ def learn(whole: LogArrays, given: Edges) -> Learned:
         too_wide = f"it has more than {MAX_COLUMNS} factors or columns of abstractions"
         return Learned(frozenset(), np.zeros(n_factors, bool), too_wide)
     coded = survey(checked_sample(whole)[0])
-    spared = np.array([_earns_nothing(whole, d) or _is_spared(coded, d) for d in range(n_factors)])
+    spared = np.array([not whole.earns[d] or _is_spared(coded, d) for d in range(n_factors)])
     history = _history(coded)
     children = list(_children(coded, Rows(coded.frame | history, coded.log.row_episodes), spared))
     options = [option for d in range(n_factors) for option in coded.options(d)]
@@ -175,12 +175,6 @@ def _interactions(
         for option in rows.weigh(features, options[d], bar):
             edges |= {e for key in option for e in _edges(Key("reward", d), key, n_factors)}
     return edges
-
-
-def _earns_nothing(log: LogArrays, d: int) -> bool:
-    if log.sub_rewards is None or log.sub_rewards[:, d].any():
-        return False
-    return not any(d in owners and rewards.any() for owners, rewards in log.group_rewards.items())
 
 
 def _is_spared(coded: Survey, d: int) -> bool:

@@ -214,8 +214,8 @@ def _log_probs(
             changed = (np.abs(joint - factors.sum(axis=1)) > 1e-9).any()
         if changed:
             notes.append(
-                f"'{role}_prob' was the product of the factors' probabilities and no longer is. "
-                "If you edited those, update or drop it."
+                f"'{role}_prob' was saved as the product of the factors' probabilities, but "
+                "differs from it. If you edited those, update or drop it."
             )
         else:
             joint = None

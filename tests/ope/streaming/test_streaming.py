@@ -88,6 +88,18 @@ def test_a_remainder_that_the_sample_missed_still_counts(tmp_path):
     assert streamed["DecPDIS"].verdict == "unreliable"
 
 
+def test_a_factor_that_earns_only_outside_the_sample_can_still_be_cut_short(tmp_path):
+    frame = logged("Chain", 6000, horizon=3)[1].to_frame()
+    stops = frame["action_horizontal"]
+    frame = frame[stops.groupby(frame["episode"]).cumsum() == stops].filter(regex="^(?!next|t)")
+    earned = 1.0 * ((frame["episode"] // 20 == 160) & (frame["step"] == 1))
+    frame = frame.assign(reward_vertical=earned, reward=frame["reward_horizontal"] + earned)
+    folder, options = write(frame, tmp_path), {"estimators": ["DecPDIS", "GraphPDIS"]}
+    streamed = ope.evaluate(folder, coins(0.6, 0.6), n_jobs=2, **options)
+    assert_same(streamed, ope.evaluate(ope.load(folder), coins(0.6, 0.6), **options))
+    assert streamed["DecPDIS"].verdict == "unreliable"
+
+
 def test_only_the_needed_columns_are_read_in_full(tmp_path, monkeypatch):
     folder, rows, batches = write(logged("Chain", 1000)[1].to_frame(), tmp_path), {}, Part.batches
 

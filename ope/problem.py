@@ -109,16 +109,19 @@ class Problem:
         return _logged_returns(self.log, self.gamma)
 
     @cached_property
-    def possible_returns(self) -> Returns:
-        return possible_returns(_reward_range(self.log), self.log.lengths.min(), self.discounts)
+    def returns(self) -> Returns:
+        log, mean, std = self.log, self.logged_returns.mean(), self.logged_returns.std()
+        return returns_from(mean, std, _reward_range(log), log.lengths.min(), self.discounts)
 
 
-def possible_returns(rewards: tuple[float, float], shortest: int, discounts: Array) -> Returns:
-    """From the least and the greatest reward, and the shortest episode's length."""
+def returns_from(
+    mean: float, std: float, rewards: tuple[float, float], shortest: int, discounts: Array
+) -> Returns:
+    """`rewards` are the least and the greatest, and `shortest` is an episode's length."""
     least, most = rewards
     spans = np.array([discounts[:shortest].sum(), discounts.sum()])
     varied = least < most or (shortest < len(discounts) and most != 0)
-    return Returns(float((least * spans).min()), float((most * spans).max()), varied)
+    return Returns(mean, std, float((least * spans).min()), float((most * spans).max()), varied)
 
 
 @per_log

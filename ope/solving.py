@@ -39,7 +39,7 @@ def solve(problem: Problem, request: Request) -> Solved:
         reach = {}
         if request.interval == "bootstrap":
             reach = bootstrapped(findings, request.confidence, problem.seed)
-        returns, shared = problem.possible_returns, problem.support.concerns
+        returns, shared = problem.returns, problem.support.concerns
         moments = moments_from(findings)
         judged = judge_all(findings, moments, returns, request.confidence, shared, reach)
     result = result_of(problem, request, {name: judged[name] for name in request.names or findings})

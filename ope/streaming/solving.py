@@ -11,7 +11,7 @@ import numpy as np
 from ope.errors import InputError
 from ope.methods import catalog, importance
 from ope.options import make_problem
-from ope.problem import Problem, possible_returns
+from ope.problem import Problem, returns_from
 from ope.scoring import score
 from ope.solving import Request, Solved, result_of
 from ope.spaces import Array
@@ -63,7 +63,8 @@ def solve_streamed(
             return in_sample(names[0]) + spread.moments[names[1],]  # nearly independent
         return in_sample(*names)
 
-    returns = possible_returns(totals.rewards, totals.shortest, discounts)
+    std = np.sqrt(totals.spread / n)
+    returns = returns_from(totals.mean_return, std, totals.rewards, totals.shortest, discounts)
     judged = judge_all(findings, moments, returns, request.confidence, problem.support.concerns, {})
     shown = {name: judged[name] for name in request.names or findings}
     if len(problem.log) < n:
@@ -78,7 +79,7 @@ def solve_streamed(
         n_episodes=n,
         n_steps=source.blocks[-1].stop,
         logged_value=float(totals.mean_return),
-        logged_stderr=float(np.sqrt(totals.spread / n / (n - 1 or np.nan))),
+        logged_stderr=float(std / np.sqrt(n - 1 or np.nan)),
     )
     return Solved(whole)
 

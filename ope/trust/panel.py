@@ -8,7 +8,7 @@ import numpy as np
 
 from ope.trust.concerns import Concern, Finding, Level
 from ope.trust.intervals import Moments, bootstrap_margins
-from ope.trust.verdicts import Judged, Returns, disagreement, judge
+from ope.trust.verdicts import Judged, Returns, disagreement, judge, rough_disagreement
 
 # Estimates that others are compared with.
 REFERENCES = ("PDWIS", "WDR", "DecPDWIS", "DecWDR", "Model")
@@ -53,7 +53,7 @@ def judge_all(
     judged: dict[str, Judged] = {}
 
     def disagreements(name: str) -> Iterator[Concern]:
-        """With the references that are at least as sound."""
+        """With the references that are at least as sound; roughly, with a worse PDWIS."""
         finding = findings[name]
         if (level := max((c.level for c in finding.concerns), default=0)) > Level.CAUTION:
             return
@@ -63,6 +63,9 @@ def judge_all(
             extra = finding.extra_variance + findings[reference.name].extra_variance
             difference = moments(name, reference.name)
             yield from disagreement(finding, moments(name), reference, difference, extra)
+        plain = judged.get("PDWIS")
+        if plain and plain.assumes < finding.assumes and level < plain.level < Level.BIASED:
+            yield from rough_disagreement(finding, moments(name), plain.estimate, returns)
         if finding.unproven and not references:
             yield finding.unproven
 

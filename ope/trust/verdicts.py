@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.special import ndtri
 
 from ope.trust.concerns import Assumes, Concern, Finding, Level
 from ope.trust.intervals import Moments, margins
@@ -51,8 +52,10 @@ class Estimate:
 
 
 class Returns(NamedTuple):
-    """The least and the greatest return that the logged rewards could add up to."""
+    """What the logged returns are, and what their rewards could add up to."""
 
+    mean: float
+    std: float
     low: float
     high: float
     varied: bool  # False if every logged reward is the same, and every episode as long
@@ -139,6 +142,28 @@ def disagreement(
             Level.UNRELIABLE,
             f"It differs by {gap:.3g} from {reference.name}, which assumes less. That is more "
             "than chance explains, so one of its assumptions fails.",
+        )
+
+
+def rough_disagreement(
+    finding: Finding, own: Moments, weighted: Estimate, returns: Returns
+) -> Iterator[Concern]:
+    """Against a self-normalized estimate that is too unsound for `disagreement`.
+
+    It still averages the episodes most like the target's. Its own standard error is of no use, but
+    the returns' spread gives one, and its bias is toward their mean: only the rest counts.
+    """
+    if not weighted.ess >= 1:
+        return
+    low, high = sorted([returns.mean, finding.value])
+    excess = max(low - weighted.value, weighted.value - high)
+    chance = ndtri((1 + AGREEMENT) / 2) * np.sqrt(returns.std**2 / weighted.ess + own.variance)
+    if excess > chance + 1e-9 * max(-returns.low, returns.high):
+        yield Concern(
+            Level.CAUTION,
+            f"The logged episodes most like the target's point to {weighted.value:.4g} "
+            f"({weighted.name}), further off than chance explains. The choices that it favors may "
+            "work together in a way that this estimate misses. Log a policy closer to the target.",
         )
 
 

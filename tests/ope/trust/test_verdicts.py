@@ -4,6 +4,7 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -33,6 +34,22 @@ def test_a_greedy_target_on_eight_episodes():
     assert says(result["IS"], "would take about")
     assert result.recommended.verdict != "ok"
     assert "No estimate can be trusted" in result.why
+
+
+@pytest.mark.parametrize("n_jobs", [None, 1])
+@pytest.mark.parametrize("bonus", [-5, 0, 5])
+def test_a_reward_that_needs_all_the_favored_choices_at_once(bonus, n_jobs, tmp_path):
+    # Two rows of 2,048 have all ten, which the target takes 35% of the time.
+    actions = np.array(2 * list(product((0, 1), repeat=10)))
+    noise = np.random.default_rng(0).normal(size=len(actions))
+    frame = pd.DataFrame({"reward": bonus * actions.all(axis=1) + noise})
+    for name, column in zip("abcdefghij", actions.T, strict=True):
+        frame[f"action_{name}"], frame[f"behavior_prob_{name}"] = column, 0.5
+    frame.to_parquet(tmp_path / "log.parquet")
+    result = ope.evaluate(tmp_path / "log.parquet", coins(*[0.9] * 10), n_jobs=n_jobs)
+    assert result["PDWIS"].verdict == "unreliable"
+    assert says(result["PI"], "most like the target's") == bool(bonus)
+    assert (result["PI"].verdict == "ok") == (not bonus)
 
 
 def test_an_estimate_beyond_any_possible_return():

@@ -18,8 +18,8 @@ from ope.spaces import Array
 from ope.structure.edges import Edges, given_edges
 from ope.structure.reads import Reads, find_reads
 from ope.trust.conditions import Conditions
+from ope.trust.returns import Returns, extremes, returns_from
 from ope.trust.support import Support, check_support
-from ope.trust.verdicts import Returns
 from ope.trust.weights import Profile
 
 
@@ -108,20 +108,14 @@ class Problem:
         """(N,)"""
         return _logged_returns(self.log, self.gamma)
 
+    @property
+    def extreme_returns(self) -> Array:
+        return _extreme_returns(self.log, self.gamma)
+
     @cached_property
     def returns(self) -> Returns:
         log, mean, std = self.log, self.logged_returns.mean(), self.logged_returns.std()
         return returns_from(mean, std, _reward_range(log), log.lengths.min(), self.discounts)
-
-
-def returns_from(
-    mean: float, std: float, rewards: tuple[float, float], shortest: int, discounts: Array
-) -> Returns:
-    """`rewards` are the least and the greatest, and `shortest` is an episode's length."""
-    least, most = rewards
-    spans = np.array([discounts[:shortest].sum(), discounts.sum()])
-    varied = least < most or (shortest < len(discounts) and most != 0)
-    return Returns(mean, std, float((least * spans).min()), float((most * spans).max()), varied)
 
 
 @per_log
@@ -144,6 +138,11 @@ def _blocks(log: LogArrays) -> list[Block]:
 @per_log
 def _logged_returns(log: LogArrays, gamma: float) -> Array:
     return discounted(log.rewards, _blocks(log), _discounts(log, gamma, int(log.lengths.max())))
+
+
+@per_log
+def _extreme_returns(log: LogArrays, gamma: float) -> Array:
+    return extremes(_logged_returns(log, gamma))
 
 
 @per_log

@@ -29,6 +29,7 @@ from ope.streaming.source import Reader
 from ope.streaming.spans import Rows, Span
 from ope.trust.intervals import Moments
 from ope.trust.panel import REFERENCES
+from ope.trust.returns import extremes
 
 Job: TypeAlias = tuple[Rows, list[Span]]
 
@@ -100,6 +101,7 @@ class Totals:
     rewards: tuple[float, float]  # the least and the greatest
     shortest: int
     n_ended: int  # episodes with an end flag
+    extreme_returns: Array
 
     def __add__(self, other: "Totals") -> "Totals":
         n, gap = self.n_episodes + other.n_episodes, other.mean_return - self.mean_return
@@ -111,6 +113,7 @@ class Totals:
             (min(self.rewards + other.rewards), max(self.rewards + other.rewards)),
             min(self.shortest, other.shortest),
             self.n_ended + other.n_ended,
+            extremes(np.concatenate([self.extreme_returns, other.extreme_returns])),
         )
 
 
@@ -156,7 +159,7 @@ def first_pass(plan: Plan, job: Job) -> Totals:
         returns, rewards = block.logged_returns, (log.rewards.min(), log.rewards.max())
         ended = 0 if log.terminated is None else np.sum(log.terminated | np.asarray(log.truncated))
         numbers = returns.mean(), returns.var() * len(log), rewards, log.lengths.min(), ended
-        found.append(Totals(sums, len(log), *numbers))
+        found.append(Totals(sums, len(log), *numbers, block.extreme_returns))
     return reduce(add, found)
 
 

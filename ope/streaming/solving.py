@@ -11,7 +11,7 @@ import numpy as np
 from ope.errors import InputError
 from ope.methods import catalog, importance
 from ope.options import make_problem
-from ope.problem import Problem, returns_from
+from ope.problem import Problem
 from ope.scoring import score
 from ope.solving import Request, Solved, result_of
 from ope.spaces import Array
@@ -23,6 +23,7 @@ from ope.streaming.workers import Workers
 from ope.trust.concerns import Finding, listed
 from ope.trust.intervals import Moments
 from ope.trust.panel import judge_all, moments_from
+from ope.trust.returns import returns_from, tail_concerns
 from ope.trust.weights import Profile, profile, steps_that_matter, tail_size
 
 
@@ -65,7 +66,8 @@ def solve_streamed(
 
     std = np.sqrt(totals.spread / n)
     returns = returns_from(totals.mean_return, std, totals.rewards, totals.shortest, discounts)
-    judged = judge_all(findings, moments, returns, request.confidence, problem.support.concerns, {})
+    shared = [*problem.support.concerns, *tail_concerns(returns, totals.extreme_returns, n)]
+    judged = judge_all(findings, moments, returns, request.confidence, shared, {})
     shown = {name: judged[name] for name in request.names or findings}
     if len(problem.log) < n:
         fitted = [name for name in shown if name not in importance.NAMES]

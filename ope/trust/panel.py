@@ -8,7 +8,8 @@ import numpy as np
 
 from ope.trust.concerns import Concern, Finding, Level
 from ope.trust.intervals import Moments, bootstrap_margins
-from ope.trust.verdicts import Judged, Returns, disagreement, judge, rough_disagreement
+from ope.trust.returns import Returns
+from ope.trust.verdicts import Judged, disagreement, judge, rough_disagreement
 
 # Estimates that others are compared with.
 REFERENCES = ("PDWIS", "WDR", "DecPDWIS", "DecWDR", "Model")
@@ -55,7 +56,8 @@ def judge_all(
     def disagreements(name: str) -> Iterator[Concern]:
         """With the references that are at least as sound; roughly, with a worse PDWIS."""
         finding = findings[name]
-        if (level := max((c.level for c in finding.concerns), default=0)) > Level.CAUTION:
+        level = max((c.level for c in (*finding.concerns, *shared)), default=0)
+        if level > Level.CAUTION:
             return
         sound = [judged[r] for r in REFERENCES if r in judged and judged[r].level <= level]
         references = [other.estimate for other in sound if other.assumes < finding.assumes]

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from ope.trust.concerns import Assumes, Concern, Finding, Level
 from ope.trust.intervals import Moments, margins
+from ope.trust.returns import Returns, implausible
 
 Verdict: TypeAlias = Literal["ok", "caution", "unreliable"]
 VERDICTS: tuple[Verdict, ...] = ("ok", "caution", "unreliable")
@@ -51,16 +52,6 @@ class Estimate:
     reasons: tuple[str, ...]
 
 
-class Returns(NamedTuple):
-    """What the logged returns are, and what their rewards could add up to."""
-
-    mean: float
-    std: float
-    low: float
-    high: float
-    varied: bool  # False if every logged reward is the same, and every episode as long
-
-
 class Judged(NamedTuple):
     estimate: Estimate
     level: int  # of its worst concern; 0 if it has none
@@ -96,7 +87,7 @@ def judge(
             "itself uncertain. A log with several times as many would settle it."
         )
         concerns.append(Concern(Level.CAUTION, reason))
-    concerns += _implausible(value, stderr, returns)
+    concerns += implausible(value, stderr, returns)
     concerns = sorted(dict.fromkeys(concerns), key=lambda concern: -concern.level)
     level = concerns[0].level if concerns else 0
     estimate = Estimate(
@@ -110,23 +101,6 @@ def judge(
         reasons=tuple(concern.reason for concern in concerns),
     )
     return Judged(estimate, level, finding.assumes)
-
-
-def _implausible(value: float, stderr: float, returns: Returns) -> Iterator[Concern]:
-    size = max(-returns.low, returns.high)
-    excess = max(returns.low - value, value - returns.high)
-    if not (np.isfinite(value) and excess <= min(size / 4, 4 * stderr) + 1e-6 * size):
-        yield Concern(
-            Level.UNRELIABLE,
-            f"The estimate, {value:.4g}, lies outside any return that the logged rewards allow "
-            f"({returns.low:.4g} to {returns.high:.4g}).",
-        )
-    if not returns.varied:
-        yield Concern(
-            Level.CAUTION,
-            "Every logged reward is the same, so the log cannot show how large a rare different "
-            "one would be.",
-        )
 
 
 def disagreement(

@@ -108,14 +108,11 @@ class Problem:
         """(N,)"""
         return _logged_returns(self.log, self.gamma)
 
-    @property
-    def extreme_returns(self) -> Array:
-        return _extreme_returns(self.log, self.gamma)
-
     @cached_property
     def returns(self) -> Returns:
         log, mean, std = self.log, self.logged_returns.mean(), self.logged_returns.std()
-        return returns_from(mean, std, _reward_range(log), log.lengths.min(), self.discounts)
+        ends, rewards = _extreme_returns(log, self.gamma), _reward_range(log)
+        return returns_from(len(log), mean, std, ends, rewards, log.lengths.min(), self.discounts)
 
 
 @per_log

@@ -15,7 +15,6 @@ from ope.spaces import Array
 from ope.trust.concerns import Finding
 from ope.trust.conditions import Conditions
 from ope.trust.panel import bootstrapped, judge_all, moments_from
-from ope.trust.returns import tail_concerns
 from ope.trust.verdicts import Estimate, Judged, recommend
 
 
@@ -40,9 +39,7 @@ def solve(problem: Problem, request: Request) -> Solved:
         reach = {}
         if request.interval == "bootstrap":
             reach = bootstrapped(findings, request.confidence, problem.seed)
-        returns = problem.returns
-        tails = tail_concerns(returns, problem.extreme_returns, len(problem.log))
-        shared = [*problem.support.concerns, *tails]
+        returns, shared = problem.returns, problem.support.concerns
         moments = moments_from(findings)
         judged = judge_all(findings, moments, returns, request.confidence, shared, reach)
     result = result_of(problem, request, {name: judged[name] for name in request.names or findings})

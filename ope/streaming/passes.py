@@ -159,7 +159,7 @@ def first_pass(plan: Plan, job: Job) -> Totals:
         returns, rewards = block.logged_returns, (log.rewards.min(), log.rewards.max())
         ended = 0 if log.terminated is None else np.sum(log.terminated | np.asarray(log.truncated))
         numbers = returns.mean(), returns.var() * len(log), rewards, log.lengths.min(), ended
-        found.append(Totals(sums, len(log), *numbers, block.extreme_returns))
+        found.append(Totals(sums, len(log), *numbers, extremes(returns)))
     return reduce(add, found)
 
 

@@ -23,7 +23,7 @@ from ope.streaming.workers import Workers
 from ope.trust.concerns import Finding, listed
 from ope.trust.intervals import Moments
 from ope.trust.panel import judge_all, moments_from
-from ope.trust.returns import returns_from, tail_concerns
+from ope.trust.returns import returns_from
 from ope.trust.weights import Profile, profile, steps_that_matter, tail_size
 
 
@@ -65,9 +65,16 @@ def solve_streamed(
         return in_sample(*names)
 
     std = np.sqrt(totals.spread / n)
-    returns = returns_from(totals.mean_return, std, totals.rewards, totals.shortest, discounts)
-    shared = [*problem.support.concerns, *tail_concerns(returns, totals.extreme_returns, n)]
-    judged = judge_all(findings, moments, returns, request.confidence, shared, {})
+    returns = returns_from(
+        n,
+        totals.mean_return,
+        std,
+        totals.extreme_returns,
+        totals.rewards,
+        totals.shortest,
+        discounts,
+    )
+    judged = judge_all(findings, moments, returns, request.confidence, problem.support.concerns, {})
     shown = {name: judged[name] for name in request.names or findings}
     if len(problem.log) < n:
         fitted = [name for name in shown if name not in importance.NAMES]

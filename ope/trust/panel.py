@@ -8,7 +8,7 @@ import numpy as np
 
 from ope.trust.concerns import Concern, Finding, Level
 from ope.trust.intervals import Moments, bootstrap_margins
-from ope.trust.returns import Returns
+from ope.trust.returns import Returns, tail_concerns
 from ope.trust.verdicts import Judged, disagreement, judge, rough_disagreement
 
 # Estimates that others are compared with.
@@ -50,7 +50,8 @@ def judge_all(
     shared: Sequence[Concern],
     reach: Mapping[str, tuple[float, float]],
 ) -> dict[str, Judged]:
-    """`shared` concerns stand against every estimate."""
+    """`shared` concerns stand against every estimate, as does a heavy tail of `returns`."""
+    shared = [*shared, *tail_concerns(returns)]
     judged: dict[str, Judged] = {}
 
     def disagreements(name: str) -> Iterator[Concern]:

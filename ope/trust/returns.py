@@ -18,21 +18,30 @@ _KEPT = 300
 class Returns(NamedTuple):
     """What the logged returns are, and what their rewards could add up to."""
 
+    n: int
     mean: float
     std: float
+    extremes: Array  # as `extremes` gives them
     low: float
     high: float
     varied: bool  # False if every logged reward is the same, and every episode as long
 
 
 def returns_from(
-    mean: float, std: float, rewards: tuple[float, float], shortest: int, discounts: Array
+    n: int,
+    mean: float,
+    std: float,
+    ends: Array,
+    rewards: tuple[float, float],
+    shortest: int,
+    discounts: Array,
 ) -> Returns:
     """`rewards` are the least and the greatest, and `shortest` is an episode's length."""
     least, most = rewards
     spans = np.array([discounts[:shortest].sum(), discounts.sum()])
     varied = least < most or (shortest < len(discounts) and most != 0)
-    return Returns(mean, std, float((least * spans).min()), float((most * spans).max()), varied)
+    low, high = float((least * spans).min()), float((most * spans).max())
+    return Returns(n, mean, std, ends, low, high, varied)
 
 
 def extremes(values: Array) -> Array:
@@ -41,20 +50,21 @@ def extremes(values: Array) -> Array:
     return ordered if len(values) <= 2 * _KEPT else np.r_[ordered[:_KEPT], ordered[-_KEPT:]]
 
 
-def tail_concerns(returns: Returns, ends: Array, n: int) -> Iterator[Concern]:
-    """`ends` are the `extremes` of the n returns.
+def tail_concerns(returns: Returns) -> Iterator[Concern]:
+    """Whether either tail is too heavy for a standard error.
 
     A log that lacks its share of a heavy tail has a small error bar and is far off, so the spread
     alone cannot warn of it. The tail's shape can.
     """
     if not 0 < returns.std < np.inf:
         return
-    size = min(tail_size(n), _KEPT)
-    z = (ends - returns.mean) / returns.std
+    size = min(tail_size(returns.n), _KEPT)
+    z = (returns.extremes - returns.mean) / returns.std
     for side, tail in (("highest", z[-size:]), ("lowest", -z[:size])):
         # A jackpot has a heavy tail's shape too, but does no harm once many episodes have won it.
-        few_carry_the_variance = n * n < ESS_UNRELIABLE * np.sum(tail**4)
-        if few_carry_the_variance and (k := tail_index(1 + tail - tail.min())) > TAIL_LIMIT:
+        few_carry_the_variance = returns.n**2 < ESS_UNRELIABLE * np.sum(tail**4)
+        shifted = 1 + tail - tail.min()  # `tail_index` judges ties relative to the least value
+        if few_carry_the_variance and (k := tail_index(shifted)) > TAIL_LIMIT:
             yield Concern(
                 Level.CAUTION,
                 f"The {side} returns have a heavy tail (Pareto index {k:.2f}, over {TAIL_LIMIT}), "

@@ -59,6 +59,7 @@ def test_a_caution_on_every_estimate_does_not_hide_that_two_disagree():
         "PDWIS": Finding({"total": 0.0}, influence, 1000),
         "Model": Finding({"total": 1.0}, influence / 2, 1000, assumes=Assumes.MARKOV_STATE),
     }
-    shared, returns = [Concern(Level.CAUTION, "A heavy tail.")], Returns(0, 1, -5, 5, True)
+    shared = [Concern(Level.CAUTION, "Some actions are never logged.")]
+    returns = Returns(1000, 0, 1, np.sort(1000 * influence), -5, 5, True)
     judged = judge_all(findings, moments_from(findings), returns, 0.95, shared, {})
     assert [one.estimate.verdict for one in judged.values()] == ["caution", "unreliable"]

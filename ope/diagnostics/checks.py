@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import assert_never
 
 from ope.diagnostics import blanks, conditions, fits, markov, probabilities, simulations, weights
-from ope.diagnostics.concerns import Concern, Level
+from ope.diagnostics.concerns import Concern, Level, total_bias
 from ope.estimators.evidence import (
     Decomposition,
     Evidence,
@@ -40,6 +40,7 @@ class Checked:
     ess: float
     concerns: tuple[Concern, ...] = ()
     notes: tuple[str, ...] = ()
+    bias: float = 0.0  # that the notes allow for; the concerns carry their own
     # It stands unless a sound estimate that assumes less agrees with this one.
     unless_confirmed: Concern | None = None
 
@@ -61,6 +62,7 @@ def check_each(points: Mapping[str, PointEstimate], problem: Problem) -> dict[st
             ess=_effective_sample_size(evidence, problem.sampling.ess),
             concerns=tuple(concern for concern in found if concern.level > Level.OK),
             notes=tuple(concern.reason for concern in found if concern.level == Level.OK),
+            bias=total_bias(concern for concern in found if concern.level == Level.OK),
             unless_confirmed=_unless_confirmed(point.assumes, evidence, problem),
         )
     return checked

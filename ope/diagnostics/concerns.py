@@ -1,5 +1,6 @@
 """What a check finds: a sentence for the user, and how much it matters."""
 
+import math
 from collections.abc import Iterable
 from enum import IntEnum
 from typing import NamedTuple
@@ -15,10 +16,17 @@ class Level(IntEnum):
 class Concern(NamedTuple):
     level: Level
     reason: str
+    # How far the fault may move the value. The interval widens by it, whatever the level.
+    bias: float = 0.0
 
 
 def worst_level(concerns: Iterable[Concern]) -> Level:
     return max((concern.level for concern in concerns), default=Level.OK)
+
+
+def total_bias(concerns: Iterable[Concern]) -> float:
+    """Separate faults are taken to be independent. One that is found twice counts once."""
+    return math.hypot(*(concern.bias for concern in dict.fromkeys(concerns)))
 
 
 def worst_first(concerns: Iterable[Concern]) -> list[Concern]:

@@ -4,13 +4,15 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import chndtrix, ndtri, stdtrit
 
 from ope.estimators.moments import Moments
 from ope.spaces import Array
 
 RESAMPLES = 2000
 _DRAWS_AT_ONCE = 1 << 21  # bounds the bootstrap's memory
+# With a bias of so many standard errors, an interval can only miss on one side.
+_ONE_SIDED_FROM = 5
 
 
 class Margins(NamedTuple):
@@ -40,6 +42,21 @@ def t_margins(moments: Moments, extra_variance: float, confidence: float) -> Mar
     skew = moments.skewness * (2 * z * z + 1) / 6
     stderr = float(np.sqrt(variance))
     return Margins(stderr * (t + max(-skew, 0)), stderr * (t + max(skew, 0)))
+
+
+def allowing_for_bias(margins: Margins, bias: float, stderr: float, confidence: float) -> Margins:
+    """Wider margins, which keep their confidence for any bias up to this one.
+
+    The error's size is then a folded normal (Armstrong and Kolesár, 2018).
+    """
+    if bias == 0 or not np.isfinite(stderr):
+        return margins
+    if bias < _ONE_SIDED_FROM * stderr:
+        reach = stderr * np.sqrt(chndtrix(confidence, 1, (bias / stderr) ** 2))
+    else:
+        reach = bias + stderr * ndtri(confidence)
+    added = float(reach - stderr * ndtri((1 + confidence) / 2))
+    return Margins(margins.below + added, margins.above + added)
 
 
 def bootstrap_margins(

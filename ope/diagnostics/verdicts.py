@@ -18,8 +18,8 @@ import numpy as np
 from ope.diagnostics import thresholds
 from ope.diagnostics.agreement import REFERENCES, PairedMoments, hausman_test, rough_test
 from ope.diagnostics.checks import Checked
-from ope.diagnostics.concerns import Concern, Level, worst_first, worst_level
-from ope.diagnostics.intervals import Margins, t_margins
+from ope.diagnostics.concerns import Concern, Level, total_bias, worst_first, worst_level
+from ope.diagnostics.intervals import Margins, allowing_for_bias, t_margins
 from ope.diagnostics.returns import Returns, range_concerns, tail_concerns
 from ope.estimators.protocol import Assumption, PointEstimate
 from ope.learners.behavior import FITTED
@@ -59,6 +59,7 @@ class Judged:
     estimate: Estimate
     level: Level  # of its worst concern
     point: PointEstimate
+    bias: float = 0.0  # how far the faults that were measured may move the value
 
 
 def judge_all(
@@ -149,6 +150,8 @@ def _judge(
 
     concerns = [*concerns, *range_concerns(value, stderr, returns)]
     level = worst_level(concerns)
+    bias = float(np.hypot(checked.bias, total_bias(concerns)))
+    margins = allowing_for_bias(margins, bias, stderr, confidence)
     estimate = Estimate(
         name=name,
         value=value,
@@ -159,7 +162,7 @@ def _judge(
         verdict=VERDICTS[min(level, Level.UNRELIABLE)],
         reasons=tuple(concern.reason for concern in worst_first(dict.fromkeys(concerns))),
     )
-    return Judged(estimate, level, point)
+    return Judged(estimate, level, point, bias)
 
 
 def _margins_without_spread(

@@ -1,20 +1,8 @@
 """Off-policy evaluation: learn what a policy is worth from logs, without running it."""
 
-from ope.api.evaluation import check, compare, evaluate
-from ope.api.exact import true_value
-from ope.api.studies import plot_study, policy_divergence, study
-from ope.diagnostics.conditions import StructureCheck
-from ope.diagnostics.verdicts import Estimate
-from ope.errors import InputError
-from ope.logs.collect import collect
-from ope.logs.episodes import Episodes
-from ope.logs.files import load
-from ope.policies.deterministic import deterministic
-from ope.policies.protocol import Batch, Policy
-from ope.policies.sb3 import SB3Policy
-from ope.policies.simple import FactoredPolicy, UniformPolicy
-from ope.results.comparison import Comparison, Difference
-from ope.results.result import Result
+import importlib
+import importlib.util
+from typing import TYPE_CHECKING
 
 __all__ = [
     "Batch",
@@ -40,3 +28,19 @@ __all__ = [
     "study",
     "true_value",
 ]
+
+if TYPE_CHECKING:
+    from ope._public import *  # noqa: F403
+else:
+    # NumPy, pandas and SciPy take a second to import, which `ope --help` should not wait for.
+    def __getattr__(name: str) -> object:
+        if name in __all__:
+            public = importlib.import_module("ope._public")
+            globals()[name] = getattr(public, name)
+            return globals()[name]
+        if name.isidentifier() and importlib.util.find_spec(f"ope.{name}"):
+            return importlib.import_module(f"ope.{name}")
+        raise AttributeError(f"module 'ope' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__, "estimators", "learners"})

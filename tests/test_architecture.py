@@ -22,6 +22,7 @@ ORDER = [
     "diagnostics",
     "results",
     "api",
+    "_public",
     "__init__",
     "cli",
     "sb3",
@@ -117,7 +118,7 @@ def test_neither_package_imports_the_other(package, other):
 
 
 def test_importing_loads_no_heavy_library(tmp_path):
-    program = "import sys, ope, ope.cli; print(*sys.modules)"
+    program = "import sys, ope, ope.cli; ope.evaluate; print(*sys.modules)"
     loaded = set(python("-c", program, cwd=tmp_path).stdout.split())
     assert "ope.api.evaluation" in loaded
     assert not loaded & {*HEAVY, "factored_envs"}

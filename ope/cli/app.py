@@ -4,15 +4,13 @@ import io
 import os
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
 from ope.cli import commands
 from ope.cli.flags import switch, with_flag_sets
-from ope.errors import InputError
-from ope.results.text import printable
+from ope.errors import InputError, printable
 
 TRACEBACK = "OPE_TRACEBACK"
 
@@ -23,6 +21,8 @@ for _command in (commands.collect, commands.evaluate, commands.check):
 
 def _show_version(asked: bool) -> None:
     if asked:
+        from importlib.metadata import version
+
         print(f"factored-ope {version('factored-ope')}")
         raise typer.Exit
 

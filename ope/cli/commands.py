@@ -4,30 +4,24 @@ import shlex
 import sys
 from contextlib import closing
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ope.api import evaluation
-from ope.api.estimators import checked_estimators
-from ope.api.options import check_gamma, check_interval
 from ope.cli import values
 from ope.cli.flags import flag, switch
-from ope.cli.output import json_text, working
 from ope.cli.policies import UNIFORM, Policies, actions_of
 from ope.cli.reading import Reading
-from ope.errors import InputError
-from ope.logs.collect import MAX_EPISODE_STEPS, make_vector
-from ope.logs.collect import collect as collect_episodes
-from ope.logs.envs.vector import AnyVectorEnv
-from ope.logs.episodes import Episodes
-from ope.logs.formats.saving import log_target, writable
-from ope.logs.streaming.source import Source, open_log
-from ope.logs.streaming.workers import Workers, connected
-from ope.policies.protocol import Policy
-from ope.results.comparison import Comparison
-from ope.results.result import Result
-from ope.results.text import check_text, printable
+from ope.errors import InputError, printable
+from ope.logs.limits import MAX_EPISODE_STEPS
+
+if TYPE_CHECKING:
+    from ope.logs.envs.vector import AnyVectorEnv
+    from ope.logs.episodes import Episodes
+    from ope.logs.streaming.source import Source
+    from ope.policies.protocol import Policy
+    from ope.results.comparison import Comparison
+    from ope.results.result import Result
 
 Log = Annotated[
     Path, typer.Argument(metavar="LOG", help="A log file, or a folder of Parquet files.")
@@ -61,6 +55,10 @@ def collect(
     policies: Policies,
 ) -> None:
     """Run a policy in an environment, and save its episodes. The default policy is uniform."""
+    from ope.cli.output import json_text, working
+    from ope.logs.collect import collect as collect_episodes
+    from ope.logs.formats.saving import log_target
+
     values.check_not_an_input(
         "--out", log_target(out), policies.files
     )  # before the work, not after
@@ -121,6 +119,14 @@ def evaluate(
 
     Several --policy are ranked and compared. With none, the log's target_prob columns are used.
     """
+    from ope.api import evaluation
+    from ope.api.estimators import checked_estimators
+    from ope.api.options import check_gamma, check_interval
+    from ope.cli.output import json_text, working
+    from ope.logs.formats.saving import writable
+    from ope.logs.streaming.source import open_log
+    from ope.logs.streaming.workers import Workers, connected
+
     # Mistakes in the flags are reported before a large log is read.
     check_gamma(gamma)
     check_interval(confidence, interval)
@@ -172,6 +178,12 @@ def check(
     reading: Reading,
 ) -> None:
     """Test whether a log and a policy can be decomposed by factor, and find the valid groups."""
+    from ope.api import evaluation
+    from ope.cli.output import json_text, working
+    from ope.logs.streaming.source import open_log
+    from ope.logs.streaming.workers import Workers
+    from ope.results.text import check_text
+
     policies = policies.at_most_one("check")
     declared = values.structure(structure)
     with working("Checking"):
@@ -186,18 +198,22 @@ def check(
     print(json_text(answer) if json else check_text(answer))
 
 
-def _in_memory(log: Episodes | Source) -> Episodes:
+def _in_memory(log: "Episodes | Source") -> "Episodes":
     """The whole log, or the sample of one that stays on disk."""
+    from ope.logs.streaming.source import Source
+
     return log.sample if isinstance(log, Source) else log
 
 
-def _only(targets: dict[str, Policy]) -> Policy | None:
+def _only(targets: dict[str, "Policy"]) -> "Policy | None":
     """The one policy, or None, which stands for the log's `target_prob` columns."""
     return next(iter(targets.values()), None)
 
 
-def _make_envs(env_id: str, n_episodes: int, texts: dict[str, str]) -> AnyVectorEnv:
+def _make_envs(env_id: str, n_episodes: int, texts: dict[str, str]) -> "AnyVectorEnv":
     """A vector environment, with the arguments whose `texts` are those of --env-kwargs."""
+    from ope.logs.collect import make_vector
+
     kwargs = {name: values.literal(text) for name, text in texts.items()}
     try:
         return make_vector(env_id, n_episodes, **kwargs)

@@ -5,18 +5,16 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any, Self
-
-from gymnasium import spaces
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from ope.cli import values
 from ope.cli.flags import flag, switch
 from ope.errors import InputError, suggest
-from ope.logs.episodes import Episodes
-from ope.policies.protocol import Policy
-from ope.policies.sb3 import SB3Policy
-from ope.policies.simple import UniformPolicy
-from ope.spaces import Space
+
+if TYPE_CHECKING:
+    from ope.logs.episodes import Episodes
+    from ope.policies.protocol import Policy
+    from ope.spaces import Space
 
 UNIFORM = "uniform"
 _PANEL = "The policy"
@@ -125,7 +123,7 @@ class Policies:
             return replace(self, policy=[default])
         return self
 
-    def load(self, action_space: Space | None) -> dict[str, Policy]:
+    def load(self, action_space: "Space | None") -> dict[str, "Policy"]:
         """Each policy by its name. One that is given again, with other options, is numbered."""
         options = iter(self._model_options())
         loaded: dict[str, Policy] = {}
@@ -166,8 +164,10 @@ class Policies:
         return options
 
 
-def actions_of(log: Episodes) -> Space | None:
+def actions_of(log: "Episodes") -> "Space | None":
     """The log's action space, or the one that full lists of labels imply."""
+    from gymnasium import spaces
+
     if log.action_space is not None:
         return log.action_space
     sizes = []
@@ -183,7 +183,9 @@ def _flag(keyword: str) -> str:
     return "--" + keyword.replace("_", "-")
 
 
-def _uniform(action_space: Space | None) -> Policy:
+def _uniform(action_space: "Space | None") -> "Policy":
+    from ope.policies.simple import UniformPolicy
+
     if action_space is None:
         raise InputError(
             "--policy uniform needs the number of actions, which this log does not store. Give it "
@@ -192,7 +194,9 @@ def _uniform(action_space: Space | None) -> Policy:
     return UniformPolicy(action_space)
 
 
-def _model(name: str, options: dict[str, Any]) -> Policy:
+def _model(name: str, options: dict[str, Any]) -> "Policy":
+    from ope.policies.sb3 import SB3Policy
+
     path = _zip_path(name)
     if not path.is_file():
         hint = suggest(name, [UNIFORM, *map(str, path.parent.glob("*.zip"))])

@@ -1,17 +1,19 @@
 """From the text of a flag to the value of its Python keyword."""
 
+from __future__ import annotations
+
 import ast
 import csv
 import json
 from collections.abc import Sequence
 from itertools import chain
 from pathlib import Path
-
-import numpy as np
-from gymnasium import spaces
+from typing import TYPE_CHECKING
 
 from ope.errors import InputError
-from ope.spaces import Space
+
+if TYPE_CHECKING:
+    from ope.spaces import Space
 
 # Our names that may stand for several of the file's columns. Any other's column may hold a comma.
 _WIDE_COLUMNS = ("obs", "abstraction", "mask", "next_")
@@ -83,7 +85,10 @@ def action_space(text: str | None) -> Space | None:
         ) from None
 
 
-def _box(text: str) -> spaces.Box:
+def _box(text: str) -> Space:
+    import numpy as np
+    from gymnasium import spaces
+
     bounds = [item.split(":") for item in items(text)]
     low, high = np.array(bounds, np.float64).T
     if not (low < high).all():
@@ -92,6 +97,8 @@ def _box(text: str) -> spaces.Box:
 
 
 def _discrete_space(text: str) -> Space:
+    from gymnasium import spaces
+
     sizes = [int(item) for item in items(text)]
     if min(sizes) < 1:
         raise ValueError("a factor has no actions")

@@ -15,6 +15,7 @@ from ope.logs.envs.base import Env, SubEnvs
 from ope.logs.envs.single import SingleEnv
 from ope.logs.envs.vector import AnyVectorEnv, VectorSubEnvs
 from ope.logs.episodes import Episodes
+from ope.logs.limits import MAX_EPISODE_STEPS
 from ope.logs.recorder import Recorder
 from ope.logs.scoring import suited_to_log
 from ope.policies.adapt import as_policy
@@ -23,7 +24,6 @@ from ope.policies.protocol import Batch, Policy, ask
 from ope.policies.source import Source, suited_to
 from ope.spaces import map_tree
 
-MAX_EPISODE_STEPS = 100_000
 # How many sub-environments an id gets: in its own vector form, and stepped one by one.
 _MAX_NATIVE_ENVS = 10_000
 _MAX_SYNC_ENVS = 16

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ope.results.text import printable
+from ope.errors import printable
 
 INK, MUTED, GRID, BAND = "#1b2430", "#5a6675", "#e2e6eb", "#eef3fa"
 # Widths in inches. A page holds each plot at both, as one that merely shrinks cannot be read.

@@ -22,7 +22,8 @@ from ope.logs.formats.saving import replacing, writable
 from ope.results import plots, words
 from ope.results.canvas import NARROW, WIDE, inline_svg
 from ope.results.colors import color_of
-from ope.results.text import headline, printable
+from ope.results.text import headline
+from ope.errors import printable
 
 if TYPE_CHECKING:
     from ope.results.comparison import Comparison

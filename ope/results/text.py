@@ -9,6 +9,7 @@ from html import escape
 from typing import TYPE_CHECKING
 
 from ope.diagnostics.conditions import StructureCheck
+from ope.errors import printable
 from ope.results.words import LOGGED, level
 
 if TYPE_CHECKING:
@@ -176,8 +177,3 @@ def paragraph(text: str, lead: str = "") -> list[str]:
 def preformatted(text: str) -> str:
     """For a notebook. The class keeps it from reading dollar signs in names as mathematics."""
     return f'<pre class="tex2jax_ignore mathjax_ignore">{escape(text)}</pre>'
-
-
-def printable(text: str) -> str:
-    """Spell out control characters, so that a name from a file cannot drive the terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

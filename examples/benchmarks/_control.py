@@ -4,7 +4,6 @@ They need `pip install "gymnasium[box2d,mujoco]"`. What is slow to make is kept 
 OPE_CACHE names, by default ~/.cache/factored-ope.
 """
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from _cache import cached
 from _problems import Truth
 from scipy import stats
 from stable_baselines3 import PPO, TD3
@@ -20,7 +20,6 @@ from stable_baselines3.common.noise import NormalActionNoise
 
 import ope
 
-CACHE = Path(os.environ.get("OPE_CACHE", "~/.cache/factored-ope")).expanduser()
 GAMMA = 0.99
 N_CHECKPOINTS = 6
 TRUTH_SEED = 2**31
@@ -57,11 +56,6 @@ class Task:
         mode = "vector_entry_point" if self.env_id.startswith("Factored") else "sync"
         envs = gym.make_vec(self.env_id, min(n_episodes, 50), mode, **self.env_options)
         return ope.collect(envs, policy, n_episodes, seed=seed)
-
-
-def cached(name: str) -> Path:
-    CACHE.mkdir(parents=True, exist_ok=True)
-    return CACHE / name.replace(":", "-")
 
 
 def checkpoints(env_id: str, steps_apart: int, algorithm: type = PPO) -> list[Path]:

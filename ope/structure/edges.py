@@ -1,10 +1,12 @@
 """A structure as edges between factors' variables, and the lags that follow from them."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from ope.errors import InputError, suggest
 from ope.logs.arrays import Group
@@ -64,10 +66,13 @@ def unparse(edges: Edges, factors: tuple[str, ...]) -> dict[str, list[str]]:
     children = []
     for d in range(len(factors)):
         children += own_children(d)
+    parents_of: dict[Key, set[Key]] = defaultdict(set)
+    for child, parent in edges:
+        parents_of[child].add(parent.as_current())
     structure = {}
     for child in [*children, TERMINATED]:
-        parents = {edge.parent.as_current() for edge in edges if edge.child == child}
-        structure[name_of(child, factors)] = [name_of(key, factors) for key in sorted(parents)]
+        parents = sorted(parents_of[child])
+        structure[name_of(child, factors)] = [name_of(key, factors) for key in parents]
     return structure
 
 
@@ -101,14 +106,16 @@ def lags_of(edges: Edges, n_factors: int) -> Array:
     rewards = [Key("reward", d) for d in range(n_factors)]
     node = {key: i for i, key in enumerate([*abstractions, *actions, *rewards, TERMINATED])}
 
-    lags = np.full((len(node), len(node)), np.inf)  # [to, from]
+    delays: dict[tuple[int, int], int] = {}  # by [to, from]
     for edge in edges:
         if edge.child != REMAINDER:
-            entry = node[edge.child.as_current()], node[edge.parent.as_current()]
-            lags[entry] = min(lags[entry], _delay(edge))
-    for via in range(len(node)):  # Floyd and Warshall's shortest paths
-        np.minimum(lags, lags[:, via, None] + lags[via], out=lags)
-    return lags[np.ix_([node[key] for key in rewards], [node[key] for key in actions])]
+            link = node[edge.child.as_current()], node[edge.parent.as_current()]
+            delays[link] = min(delays.get(link, _delay(edge)), _delay(edge))
+    ends, starts = np.array(list(delays), np.int32).reshape(-1, 2).T
+    # In a sparse graph a stored 0 is an edge that takes no time.
+    backward = csr_array((list(delays.values()), (ends, starts)), (len(node), len(node)), float)
+    lags = dijkstra(backward, indices=[node[key] for key in rewards])
+    return np.asarray(lags[:, [node[key] for key in actions]])
 
 
 def _delay(edge: Edge) -> int:

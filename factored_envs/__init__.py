@@ -3,12 +3,20 @@
 import gymnasium
 
 from factored_envs.checker import check_env
+from factored_envs.multi_agent import from_pettingzoo
 from factored_envs.product import ProductEnv
 from factored_envs.tabular import TabularEnv
 from factored_envs.vector import FactoredVectorEnv
 from factored_envs.wrapper import FactoredWrapper
 
-__all__ = ["FactoredVectorEnv", "FactoredWrapper", "ProductEnv", "TabularEnv", "check_env"]
+__all__ = [
+    "FactoredVectorEnv",
+    "FactoredWrapper",
+    "ProductEnv",
+    "TabularEnv",
+    "check_env",
+    "from_pettingzoo",
+]
 
 
 def _register(env_id: str, module: str, class_name: str) -> None:

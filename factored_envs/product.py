@@ -1,6 +1,6 @@
 """Independent environments side by side, one factor each."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from factored_envs.arguments import Array, distinct_names, single_env
 from factored_envs.structure import independent
-from factored_envs.views import arrays_in, pack, view_of
+from factored_envs.views import ended_view, pack, running_view, view_of, view_space
 
 
 class ProductEnv(gym.Env[Any, Array]):
@@ -51,14 +51,14 @@ class ProductEnv(gym.Env[Any, Array]):
         self.action_space = spaces.MultiDiscrete([int(space.n) for space in actions])
         self._first_actions = [int(space.start) for space in actions]
 
-        self._spaces = [_view_space(part.observation_space) for part in self.parts]
+        self._spaces = [view_space(part.observation_space, "A part") for part in self.parts]
         sizes = [int(space.n) for space in self._spaces if isinstance(space, spaces.Discrete)]
         self.observation_space = (
             spaces.MultiDiscrete(sizes)
             if len(sizes) == len(self.parts)
             else spaces.Dict(list(zip(self.factor_names, self._spaces, strict=True)))
         )
-        self.views = [view_of(_ended(space)) for space in self._spaces]
+        self.views = [view_of(ended_view(space)) for space in self._spaces]
         self.structure = independent(self.factor_names)
         self.render_mode = _shared_render_mode(self.parts)
         self.metadata = {
@@ -78,7 +78,7 @@ class ProductEnv(gym.Env[Any, Array]):
         if seed is not None or not self._entries:
             seeds = self.np_random.integers(2**32, size=len(self.parts)).tolist()
         self._entries = [
-            _running(part.observation_space, part.reset(seed=own_seed)[0])
+            running_view(part.observation_space, part.reset(seed=own_seed)[0])
             for part, own_seed in zip(self.parts, seeds, strict=True)
         ]
         self._running[:], self._cut_short = True, False
@@ -97,10 +97,10 @@ class ProductEnv(gym.Env[Any, Array]):
             obs, reward, terminated, truncated, _ = part.step(sub_action)
             sub_rewards[d] = float(reward)
             if terminated or truncated:
-                self._running[d], self._entries[d] = False, _ended(self._spaces[d])
+                self._running[d], self._entries[d] = False, ended_view(self._spaces[d])
                 self._cut_short |= not terminated
             else:
-                self._entries[d] = _running(part.observation_space, obs)
+                self._entries[d] = running_view(part.observation_space, obs)
         obs, info = self._show(sub_rewards)
         over, reward = not self._running.any(), float(sub_rewards.sum())
         return obs, reward, over and not self._cut_short, over and self._cut_short, info
@@ -159,45 +159,3 @@ def _side_by_side(frames: Sequence[Array]) -> Array:
         below = height - len(frame)
         padded.append(np.pad(frame, [(0, below), (0, 0), (0, 0)], constant_values=255))
     return np.hstack(padded)
-
-
-def _view_space(space: spaces.Space[Any]) -> spaces.Discrete | spaces.Box:
-    if isinstance(space, spaces.Discrete):
-        return spaces.Discrete(int(space.n) + 1)
-    lows, highs = zip(*_bounds(space), (0, 1), strict=True)
-    low, high = (np.concatenate([np.ravel(bound) for bound in side]) for side in (lows, highs))
-    dtype: Any = np.float64 if low.dtype.kind == "f" else np.int64
-    return spaces.Box(np.minimum(low, 0), np.maximum(high, 0), dtype=dtype)
-
-
-def _running(space: spaces.Space[Any], obs: Any) -> Array:
-    if isinstance(space, spaces.Discrete):
-        return np.array([obs - space.start], np.int64)
-    return np.concatenate([*map(np.ravel, arrays_in(space, obs)), [0]])
-
-
-def _ended(view_space: spaces.Discrete | spaces.Box) -> Array:
-    if isinstance(view_space, spaces.Discrete):
-        return np.array([view_space.n - 1], np.int64)
-    entry = np.zeros(view_space.shape, view_space.dtype)
-    entry[-1] = 1
-    return entry
-
-
-def _bounds(space: spaces.Space[Any]) -> Iterator[tuple[Any, Any]]:
-    """The least and greatest values of each array in an observation."""
-    if isinstance(space, spaces.Dict | spaces.Tuple):
-        for part in space.values() if isinstance(space, spaces.Dict) else space:
-            yield from _bounds(part)
-    elif isinstance(space, spaces.Box):
-        yield space.low, space.high
-    elif isinstance(space, spaces.MultiBinary):
-        yield np.zeros(space.shape, int), np.ones(space.shape, int)
-    elif isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
-        sizes = space.n if isinstance(space, spaces.Discrete) else space.nvec
-        yield space.start, space.start + sizes - 1
-    else:
-        raise ValueError(
-            f"A part observes {space}, which is not a fixed number of numbers. Use an "
-            "ObservationWrapper to make it so."
-        )

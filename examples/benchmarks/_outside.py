@@ -3,6 +3,7 @@
 Estimators are developed on the first half. The second is run only to report on them.
 """
 
+from _outside_agents import SPREAD
 from _outside_popgym import HIGHER_LOWER, POLE
 from _outside_problem import Problem
 from _outside_tables import (
@@ -20,6 +21,7 @@ DEVELOPMENT: dict[str, Problem] = {
     "icu-5x5": icu_sepsis("icu", clinicians, halfway_to_optimal, flat=False),
     "icu-uniform": icu_sepsis("icu-uniform", icu_uniform, icu_optimal, flat=True),
     "higher-lower": HIGHER_LOWER,
+    "spread": SPREAD,
     "pole": POLE,
     "taxi": text_game(
         "taxi",

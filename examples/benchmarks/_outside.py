@@ -3,8 +3,9 @@
 Estimators are developed on the first half. The second is run only to report on them.
 """
 
-from _outside_agents import SPREAD
-from _outside_popgym import HIGHER_LOWER, POLE
+from _outside_agents import SPEAKER_LISTENER, SPREAD
+from _outside_games import BLACKJACK, OBSTACLES
+from _outside_popgym import HIGHER_LOWER, POLE, POLE_VELOCITIES, REPEAT_PREVIOUS
 from _outside_problem import Problem
 from _outside_tables import (
     clinicians,
@@ -14,7 +15,7 @@ from _outside_tables import (
     icu_uniform,
     text_game,
 )
-from gymnasium.envs.toy_text import TaxiEnv
+from gymnasium.envs.toy_text import CliffWalkingEnv, FrozenLakeEnv, TaxiEnv
 
 DEVELOPMENT: dict[str, Problem] = {
     "icu-flat": icu_sepsis("icu", clinicians, halfway_to_optimal, flat=True),
@@ -34,6 +35,30 @@ DEVELOPMENT: dict[str, Problem] = {
     ),
 }
 
-HELD_OUT: dict[str, Problem] = {}
+HELD_OUT: dict[str, Problem] = {
+    "frozen-lake": text_game(
+        "frozen-lake",
+        lambda: FrozenLakeEnv(map_name="8x8"),
+        horizon=200,
+        gamma=0.99,
+        behavior_epsilon=0.3,
+        target_epsilon=0.05,
+        n_episodes=800,
+    ),
+    "cliff-walking": text_game(
+        "cliff-walking",
+        lambda: CliffWalkingEnv(is_slippery=True),
+        horizon=200,
+        gamma=0.99,
+        behavior_epsilon=0.3,
+        target_epsilon=0.05,
+        n_episodes=500,
+    ),
+    "blackjack": BLACKJACK,
+    "repeat-previous": REPEAT_PREVIOUS,
+    "speaker-listener": SPEAKER_LISTENER,
+    "pole-velocities": POLE_VELOCITIES,
+    "obstacles": OBSTACLES,
+}
 
 PROBLEMS = DEVELOPMENT | HELD_OUT

@@ -68,7 +68,8 @@ def diagnose(
     shared += subject_concerns(problem.sampling)
     judged = judge_all(checked, shared, returns, paired, options.confidence, bootstrap)
 
-    best, why = recommend({name: judged[name] for name in estimates.shown})
+    candidates = {name: judged[name] for name in estimates.shown}
+    best, why = recommend(candidates, returns, options.confidence)
     shown = {name: judged[name].estimate for name in estimates.shown}
     if log.behavior is not None and log.behavior.fitted:
         shown = {name: on_fitted_behavior(estimate) for name, estimate in shown.items()}

@@ -1,10 +1,25 @@
-"""Choose the one estimate to act on."""
+"""Choose the one estimate to act on: that with the least expected error.
 
+The error has four parts, which add as independent ones do:
+
+1. what the interval shows: the noise, and any bias that a check has measured;
+2. what few effective episodes hide;
+3. a share of the target's gain, for each fault whose effect no check could measure;
+4. any disagreement with an estimate that assumes less, beyond both their errors.
+
+The last follows MAGIC (Thomas and Brunskill, 2016) and SLOPE (Su et al., 2020).
+"""
+
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+from scipy.special import ndtri
+
 from ope.diagnostics import thresholds
-from ope.diagnostics.concerns import Level
+from ope.diagnostics.concerns import Concern, Level
+from ope.diagnostics.returns import Returns
 from ope.diagnostics.verdicts import Judged
 from ope.estimators.protocol import Assumption
 
@@ -17,41 +32,93 @@ class Recommendation(NamedTuple):
 class _Rank(NamedTuple):
     """Compared field by field, and the least wins."""
 
-    level: Level
     tier: int
     cost: float
+    level: Level
 
 
-def recommend(judged: Mapping[str, Judged]) -> Recommendation:
-    best = min(judged, key=lambda name: _rank(judged[name]))
+def recommend(judged: Mapping[str, Judged], returns: Returns, confidence: float) -> Recommendation:
+    errors = expected_errors(judged, returns, confidence)
+    best = min(judged, key=lambda name: _rank(judged[name], errors[name]))
+    return Recommendation(best, _why(best, judged))
+
+
+def expected_errors(
+    judged: Mapping[str, Judged], returns: Returns, confidence: float
+) -> dict[str, float]:
+    """Each estimate's root mean squared error, as far as the log can tell."""
+    gains = [abs(one.estimate.value - returns.mean) for one in judged.values() if _is_bounded(one)]
+    typical_gain = float(np.median([gain for gain in gains if np.isfinite(gain)] or [0.0]))
+    own = {name: _own_error(one, typical_gain, returns, confidence) for name, one in judged.items()}
+
+    errors = {}
+    for name, one in judged.items():
+        excess = 0.0
+        for other_name, other in judged.items():
+            if other.point.assumes < one.point.assumes and _is_bounded(other):
+                chance = thresholds.GAP_ERRORS * math.hypot(own[name], own[other_name])
+                excess = np.fmax(excess, abs(one.estimate.value - other.estimate.value) - chance)
+        errors[name] = math.hypot(own[name], excess)
+    return errors
+
+
+def _own_error(judged: Judged, typical_gain: float, returns: Returns, confidence: float) -> float:
+    estimate = judged.estimate
+    low, high = estimate.interval
+    if not np.isfinite(high - low):
+        return math.inf
+    shown = (high - low) / (2 * ndtri((1 + confidence) / 2))
+    # Every estimator is right about the logging policy, so its faults act on the gain.
+    gain = max(abs(estimate.value - returns.mean), typical_gain)
+    hidden = 0.0
+    if judged.concerns and estimate.ess < min(thresholds.ESS_CAUTION, returns.n):
+        scale = math.hypot(gain, returns.std, 0 if _is_bounded(judged) else returns.magnitude)
+        hidden = scale * math.sqrt(1 / estimate.ess - 1 / returns.n)
+    stake = gain + thresholds.LEAST_GAIN * returns.std
+    return math.hypot(shown, hidden, *(stake * _doubt(concern) for concern in judged.concerns))
+
+
+def _doubt(concern: Concern) -> float:
+    """The share of the gain that it puts in doubt. Less is left once its bias is measured."""
+    return thresholds.DOUBTS[max(concern.level - (concern.bias > 0), 0)]
+
+
+def _rank(judged: Judged, error: float) -> _Rank:
+    estimate, level, assumes = judged.estimate, judged.level, judged.point.assumes
+    cost = error * thresholds.HANDICAPS[assumes & ~Assumption.UNKNOWN]
+    if level > Level.OK:
+        # However narrow its interval, nothing bounds the bias of such an estimate.
+        tier = 3 if _is_unknown(judged) else 1
+        return _Rank(tier, cost * thresholds.HANDICAP_UNLESS_OK, level)
+    # Agreement bounds its bias only to within the other's noise.
+    if _is_unknown(judged):
+        return _Rank(2, cost, level)
+    # A fit that explains every row has an interval only for what no row showed.
+    if Assumption.MARKOV_STATE in assumes and estimate.stderr < thresholds.COARSE_ROUNDING * error:
+        return _Rank(0, assumes, level)
+    return _Rank(1, cost, level)
+
+
+def _why(best: str, judged: Mapping[str, Judged]) -> str:
     passed = [one for one in judged.values() if one.level == Level.OK]
     if not passed:
-        why = f"No estimate can be trusted on this log; {best} is the least bad."
-    elif len(passed) == 1:
-        why = f"{best} is the only estimate that passes every check."
-    elif any(map(_is_unknown, passed)) and not _is_unknown(judged[best]):
-        why = f"{best} is the most precise estimate with known assumptions that passes every check."
-    else:
-        why = f"{best} is the most precise of the {len(passed)} estimates that pass every check."
-    return Recommendation(best, why)
+        return f"No estimate can be trusted on this log; {best} has the least expected error."
+    if judged[best].level > Level.OK:
+        safest = min(passed, key=lambda one: np.ptp(one.estimate.interval)).estimate.name
+        return f"{best} has by far the least expected error, though {safest} passes more checks."
+    if len(passed) == 1:
+        return f"{best} is the only estimate that passes every check."
+    if any(map(_is_unknown, passed)) and not _is_unknown(judged[best]):
+        return (
+            f"{best} is the most precise estimate with known assumptions that passes every check."
+        )
+    return f"{best} is the most precise of the {len(passed)} estimates that pass every check."
 
 
-def _rank(judged: Judged) -> _Rank:
-    estimate, level, assumes = judged.estimate, judged.level, judged.point.assumes
-    is_fitted = Assumption.MARKOV_STATE in assumes
-    if level >= Level.UNRELIABLE:  # its interval says nothing, not even by its width
-        stays_in_range = is_fitted or estimate.name.endswith(("PDWIS", "WDR"))
-        return _Rank(level, 0 if stays_in_range else 1, -estimate.ess)
-
-    low, high = estimate.interval
-    width = thresholds.HANDICAPS[assumes & ~Assumption.UNKNOWN] * (high - low)
-    # However narrow its interval, agreement bounds its bias only to within the other's noise.
-    if _is_unknown(judged):
-        return _Rank(level, 2, width)
-    # A fit that explains every row has an interval only for what no row showed.
-    if is_fitted and estimate.stderr < thresholds.COARSE_ROUNDING * width:
-        return _Rank(level, 0, assumes)
-    return _Rank(level, 1, width)
+def _is_bounded(judged: Judged) -> bool:
+    """Whether it stays near the rewards of each step, however uneven the weights."""
+    is_fitted = Assumption.MARKOV_STATE in judged.point.assumes
+    return is_fitted or judged.estimate.name.endswith(("PDWIS", "WDR"))
 
 
 def _is_unknown(judged: Judged) -> bool:

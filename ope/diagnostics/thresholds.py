@@ -149,6 +149,14 @@ NEGLIGIBLE = 1e-12
 
 # --- The recommendation (recommendation.py) ---
 
+# The share of the target's gain that a fault of each level puts in doubt, if it was not measured.
+DOUBTS = (0.0, 0.1, 0.25, 0.5)
+# A fault may also hide a gain. So the gain counts as larger, by this share of the returns' spread.
+LEAST_GAIN = 0.2
+# A gap of so many expected errors, between two estimates, may be chance.
+GAP_ERRORS = 2
+# An expected error is only a guess where a check fails, so it must be this much smaller to win.
+HANDICAP_UNLESS_OK = 2.0
 # No check is perfect, so an estimate that assumes more must be this much tighter to be preferred.
 HANDICAPS = {
     Assumption.PROBABILITIES: 1.0,

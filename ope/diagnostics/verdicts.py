@@ -59,7 +59,7 @@ class Judged:
     estimate: Estimate
     level: Level  # of its worst concern
     point: PointEstimate
-    bias: float = 0.0  # how far the faults that were measured may move the value
+    concerns: tuple[Concern, ...] = ()  # its own, without those that all estimates share
 
 
 def judge_all(
@@ -79,7 +79,9 @@ def judge_all(
         concerns = [*one.concerns, *shared]
         disagreements = _disagreements(name, one, worst_level(concerns), judged, paired, returns)
         concerns += islice(disagreements, 1)
-        judged[name] = _judge(name, one, concerns, returns, confidence, bootstrap.get(name))
+        found = _judge(name, one, concerns, returns, confidence, bootstrap.get(name))
+        own = tuple(concern for concern in found.concerns if concern not in shared)
+        judged[name] = replace(found, concerns=own)
     return judged
 
 
@@ -162,7 +164,7 @@ def _judge(
         verdict=VERDICTS[min(level, Level.UNRELIABLE)],
         reasons=tuple(concern.reason for concern in worst_first(dict.fromkeys(concerns))),
     )
-    return Judged(estimate, level, point, bias)
+    return Judged(estimate, level, point, tuple(dict.fromkeys(concerns)))
 
 
 def _margins_without_spread(

@@ -58,7 +58,18 @@ def coverage_concerns(name: str, fit: FitEvidence, problem: Problem) -> list[Con
     concerns += outliving_concerns(fit.outliving, problem)
     if fit.unseen > thresholds.ROUNDING and not concerns:
         concerns.append(Concern(Level.OK, f"{name} {guessed}"))
+    if fit.pooled or fit.bias:
+        concerns.append(_pooling_note(name, fit))
     return concerns
+
+
+def _pooling_note(name: str, fit: FitEvidence) -> Concern:
+    reason = (
+        f"{name} pooled its thin cells across states and actions. In {fit.pooled:.2g} steps per "
+        "episode the target needs a pair that chance left out of the log, and the interval allows "
+        "for that."
+    )
+    return Concern(Level.OK, reason, fit.bias)
 
 
 def outliving_concerns(outliving: float, problem: Problem) -> Iterator[Concern]:

@@ -19,6 +19,7 @@ from ope.estimators.scopes import Scope
 from ope.estimators.table_model import TableModel
 from ope.estimators.table_values import MarginalizedIS, TableDirectMethod, TableDoublyRobust
 from ope.estimators.value_functions import ValueFunctions, value_functions
+from ope.learners.dynamics.tables import learn_dynamics
 from ope.learners.transitions import n_codes
 from ope.structure.state import state_of, why_opaque
 from ope.structure.variables import Key, width
@@ -189,8 +190,18 @@ def _is_too_sparse(functions: ValueFunctions) -> bool:
     log, table = functions.log, functions.features[0].table
     if functions.scope != "standard" or len(log.factors) == 1:
         return False
+    # Such a table would run if the factors were hidden, and stating them must cost nothing.
+    if functions.features[0].can_be_pooled and not _has_factored_model(functions.problem):
+        return False
     most_coefficients = max(log.n_steps // _ROWS_PER_COEFFICIENT, _SMALL_TABLE)
     return table.n_coefficients > most_coefficients or len(table.centers) > _MAX_CONTINUOUS
+
+
+def _has_factored_model(problem: Problem) -> bool:
+    """Whether `Model` has small tables, with all that matters to each variable."""
+    searches = learn_dynamics(problem.episodes, problem.given_edges).searches
+    is_short = (s.starved or any(family.left_out for family in s.families) for s in searches)
+    return problem.episodes.abstractions is not None and not any(is_short)
 
 
 def _work_per_sweep(functions: ValueFunctions) -> int:

@@ -12,11 +12,14 @@ from ope.estimators.doubly_robust import FittedValues
 from ope.estimators.problem import Problem
 from ope.estimators.scopes import Scope
 from ope.learners.dynamics.nodes import Mean
-from ope.learners.dynamics.tables import learn_dynamics
+from ope.learners.dynamics.tables import LAST_STEP, is_last_step, learn_dynamics
 from ope.learners.evidence import FitEvidence
 from ope.learners.q.bellman import Design, FittedQ
-from ope.learners.q.features import FeatureSet, TargetActions, q_design, v_design
+from ope.learners.q.features import FeatureSet, TargetActions, q_design, target_choices, v_design
+from ope.learners.q.pooling import is_thin, is_worth_pooling, pooled_design
 from ope.learners.q.regressors import RegressedQ
+from ope.learners.q.shrinkage import pooled_evidence, with_fitted_penalties
+from ope.logs.arrays import Group
 from ope.logs.cache import cached
 from ope.logs.episodes import Episodes
 from ope.logs.magnitudes import LARGEST
@@ -25,11 +28,13 @@ from ope.spaces import Array
 from ope.structure.dependence import residuals_of
 from ope.structure.parents import ROWS_PER_COEFFICIENT, threshold_for
 from ope.structure.state import state_of
-from ope.structure.tables import Regression
-from ope.structure.variables import Variable
+from ope.structure.tables import Regression, Table
+from ope.structure.variables import STEP, Variable
 
 # The p-value at which errors are taken to follow the state, so that finer bins are worth a try.
 _REFINE_BELOW = 0.02
+# The same, for the step as one more variable of a table that is thin already.
+_TIMED_BELOW = 0.005
 # Sub-rewards are learned by one dense regression, which this many coefficients keep quick.
 _MAX_REWARD_COEFFICIENTS = 4000
 
@@ -85,6 +90,21 @@ class ValueComponent:
         evidence = FitEvidence.of(self.problem.sampling, self.whole.start_values, [], 0, 0)
         return replace(evidence, extra_variance=(first - second) ** 2 / 4)
 
+    def errors_follow_the_step(self) -> bool:
+        """Whether the step tells more about the reward or the next value than the table does."""
+        features, log = self.features, self.problem.episodes
+        rows = features.state.rows.adding({LAST_STEP: is_last_step(log)})
+        targets, weights = self.linear.typical_targets()
+        options = [(STEP,), (LAST_STEP,)]
+        threshold = threshold_for(_TIMED_BELOW, 2 * len(options))
+        for values, kept in ((self.rewards, slice(None)), (targets, np.flatnonzero(weights))):
+            shown = rows.take(kept)
+            table = Table.of(shown.frame, features.table.parents, len(shown))
+            residuals = residuals_of(table, Variable.of_numbers(values[kept]), mean_only=True)
+            if shown.significant(residuals, options, threshold):
+                return True
+        return False
+
     def drift(self) -> float:
         """How far finer bins would move the value, if the errors still follow the state."""
         if not self._errors_follow_the_state:
@@ -135,7 +155,11 @@ class ValueComponent:
 
     @cached_property
     def _design(self) -> Design:
-        return q_design(self.features, self.problem.target, self._rng)
+        choices = target_choices(self.features, self.problem.target, self._rng)
+        if not is_worth_pooling(self.features, choices):
+            return q_design(self.features, choices)
+        design = pooled_design(self.features, choices)
+        return with_fitted_penalties(self._least_squares(design, np.ones(len(self.rewards))))
 
     @cached_property
     def _target_actions(self) -> TargetActions:
@@ -184,7 +208,8 @@ class ValueFunctions:
 
     def evidence(self, fits: Sequence[FittedQ]) -> FitEvidence:
         """How the sum of the fits, one for each component, rests on the logged rows."""
-        total: FitEvidence = reduce(add, (fit.evidence for fit in fits))
+        each = (pooled_evidence(fit) if fit.design.pooling else fit.evidence for fit in fits)
+        total: FitEvidence = reduce(add, each)
         if self.learned_rewards is None:
             return total
         return total + self.error_of_learned_rewards(fits)
@@ -210,9 +235,23 @@ def value_functions(problem: Problem, scope: Scope) -> ValueFunctions:
         if log.abstractions is None and problem.horizon > 1:
             raise MissingData(f"The log needs the column 'abstraction_{log.factors[0]}'.")
         log = _with_abstractions_only(log)
-    is_timed = problem.target_parents.step or learn_dynamics(log, problem.given_edges).is_timed
+    is_timed = problem.target_parents.step or _world_is_timed(problem, log, groups)
     features = [FeatureSet(state_of(log), group, is_timed) for group in groups]
     return ValueFunctions(problem, scope, log, features)
+
+
+def _world_is_timed(problem: Problem, log: Episodes, groups: Sequence[Group]) -> bool:
+    """Whether rewards or transitions depend on the step.
+
+    The model takes any hint of that, as a needless parent costs it little. But a table that is thin
+    already would fall apart, so there the value's own errors must show it.
+    """
+    if not learn_dynamics(log, problem.given_edges).is_timed:
+        return False
+    features = FeatureSet(state_of(log), groups[0], timed=False)
+    if len(groups) > 1 or not features.can_be_pooled or not is_thin(features.table):
+        return True
+    return ValueComponent(problem, TOTAL, features, log.rewards).errors_follow_the_step()
 
 
 @cached

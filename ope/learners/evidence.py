@@ -53,6 +53,9 @@ class FitEvidence:
     ess: float  # the effective sample size of the table that limits the value
     unseen: float  # the target's discounted steps, per episode, on what the log never shows
     outliving: float  # the discounted chance that the target reaches the longest episode's end
+    # Steps on pairs that only chance left out, for which pooled effects stand in. Not in `unseen`.
+    pooled: float = 0.0
+    bias: float = 0.0  # how far pooling may have moved the value
 
     @classmethod
     def of(
@@ -88,4 +91,6 @@ class FitEvidence:
             ess=min(self.ess, other.ess),
             unseen=self.unseen + other.unseen,
             outliving=max(self.outliving, other.outliving),
+            pooled=self.pooled + other.pooled,
+            bias=self.bias + other.bias,
         )

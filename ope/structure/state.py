@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from gymnasium.spaces import Discrete
 
 from ope.errors import MissingData
 from ope.logs.cache import cached
@@ -197,12 +198,19 @@ def state_of(log: Episodes) -> StateVariables:
     for key, values in all_columns.items():
         rule = _derive(values, visited)
         if rule is None:
-            codings[key] = encoded_log.codings.get(key) or Coding.of(values)
+            codings[key] = encoded_log.codings.get(key) or _coding(key, values, log)
             visited[key] = encode_column(codings[key], values, log)
         else:
             derived[key] = rule
     has_final = bool(visited) and all(len(core.codes) > log.n_steps for core in visited.values())
     return StateVariables(encoded_log, codings, derived, visited, has_final)
+
+
+def _coding(key: Key, values: Array, log: Episodes) -> Coding:
+    """The states of a `Discrete` space are labels, however seldom each of them recurs."""
+    if key.role == "obs" and isinstance(log.observation_space, Discrete):
+        return Coding(discrete=True, points=np.unique(values))
+    return Coding.of(values)
 
 
 def _derive(values: Array, core: Frame) -> Lookup | Line | None:

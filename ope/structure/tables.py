@@ -177,9 +177,13 @@ class Features(NamedTuple):
         )
 
 
-def factor_gram(gram: sparse.sparray, ridge: Array) -> SuperLU:
-    """Factor XᵀX + ridge. It needs no pivoting, which goes wrong for features in large units."""
-    return splu(sparse.csc_array(gram + sparse.diags_array(ridge)), diag_pivot_thresh=0)
+def factor_gram(gram: sparse.sparray, ridge: Array, in_order: bool = False) -> SuperLU:
+    """Factor XᵀX + ridge. It needs no pivoting, which goes wrong for features in large units.
+
+    `in_order` says that the coefficients' own order keeps the factors sparse.
+    """
+    matrix = sparse.csc_array(gram + sparse.diags_array(ridge))
+    return splu(matrix, permc_spec="NATURAL" if in_order else "COLAMD", diag_pivot_thresh=0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -150,7 +150,7 @@ class Dynamics:
     @cached_property
     def _logged_steps(self) -> Frame:
         encoded_log = self.state.encoded
-        return {STEP: encoded_log.frame[STEP], LAST_STEP: _is_last_step(encoded_log.log)}
+        return {STEP: encoded_log.frame[STEP], LAST_STEP: is_last_step(encoded_log.log)}
 
 
 def continues(frame: Frame, size: int) -> Array:
@@ -164,7 +164,7 @@ def learn_dynamics(log: Episodes, given: Edges) -> Dynamics:
     state = state_of(log)
     learner = _Learner(state, given)
     row_numbers = Variable(np.arange(log.n_steps), log.n_steps)
-    rows = state.rows.adding({LAST_STEP: _is_last_step(log), ROW: row_numbers})
+    rows = state.rows.adding({LAST_STEP: is_last_step(log), ROW: row_numbers})
     if log.lengths.max() > 1:
         with_next_state = learner.fit_next_state(rows)
         if state.has_final:  # every row has a next state, so what follows may depend on it
@@ -311,6 +311,6 @@ def _is_curve(families: list[Family], values: Array) -> bool:
     return False
 
 
-def _is_last_step(log: Episodes) -> Variable:
+def is_last_step(log: Episodes) -> Variable:
     """Whether each row is at the longest episode's last step."""
     return Variable.of_flags(log.row_steps == log.lengths.max() - 1)

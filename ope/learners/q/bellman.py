@@ -25,6 +25,16 @@ _SELECTION_COST = 5000
 
 
 @dataclass(frozen=True, eq=False)
+class Pooling:
+    """What a design knows beyond its features, if those are shrunk effects of L kinds."""
+
+    effects: Array  # (F,) each coefficient's kind. Those of kind 0 are the table's own cells.
+    state_counts: Array  # (U,) of rows
+    seen_once: Array  # (U,) the target's probability of what a single row shows
+    variances: Array | None = None  # (L,) once they are fitted
+
+
+@dataclass(frozen=True, eq=False)
 class Design:
     """The features of what was done in each row, and of what the target would do there."""
 
@@ -36,6 +46,7 @@ class Design:
     unseen: Array  # (U,) the target's probability of what no row shows
     intercepts: Array  # (F,) False for slopes
     ridge: Array  # (F,)
+    pooling: Pooling | None = None
 
     @property
     def n_pairs(self) -> int:
@@ -86,7 +97,11 @@ class _LeastSquares:
         # A row's leverage is about its cell's number of coefficients over the cell's weight.
         per_cell = design.intercepts * len(design.intercepts) / design.intercepts.sum()
         cell_weights = np.where(self._feature_totals > 0, self._feature_totals, np.inf)
-        leverage = design.pair_features @ (per_cell / cell_weights)
+        if design.pooling is None:
+            leverage = design.pair_features @ (per_cell / cell_weights)
+        else:  # each effect adds to it, but never past that of the pair's own mean
+            of_effects = design.pair_features @ (design.intercepts / (cell_weights + design.ridge))
+            leverage = of_effects / np.maximum(of_effects * self._pair_weights, 1)
         return RowInfluence(
             episodes=design.encoded.log.row_episodes,
             influence=self.weights * influence,
@@ -95,7 +110,9 @@ class _LeastSquares:
         )
 
     def unmatched(self, visits: Array) -> float:
-        """The visits to cells that only rows of weight 0 show."""
+        """The visits to cells that only rows of weight 0 show, unless pooled effects stand in."""
+        if self.design.pooling is not None:
+            return 0.0
         return float(visits[:-1] @ (self.design.intercepts & (self._feature_totals <= 0)))
 
     @cached_property
@@ -116,11 +133,11 @@ class _LeastSquares:
     def _factored_gram(self) -> SuperLU:
         features = self.design.pair_features
         gram = features.T @ sparse.diags_array(self._pair_weights) @ features
-        return factor_gram(gram, self.design.ridge)
+        return factor_gram(gram, self.design.ridge, in_order=self.design.pooling is not None)
 
 
-class _Visits(NamedTuple):
-    """The target's discounted visits at one step, as the fit sees them."""
+class Visits(NamedTuple):
+    """The target's discounted visits at one step or at all, as the fit sees them."""
 
     states: Array  # (U,)
     features: Array  # (F + 1,)
@@ -132,6 +149,7 @@ class _Sensitivity(NamedTuple):
 
     reward_fit: RowInfluence
     future_fit: RowInfluence
+    visits: Visits  # at all steps
     unseen: float
     outliving: float
 
@@ -169,6 +187,10 @@ class FittedQ:
         """How the mean of the start values rests on the log."""
         found = self._sensitivity
         fits = [found.reward_fit, found.future_fit]
+        if self.design.pooling is not None:
+            # Residuals stand in for much here, and those of the two fits often cancel.
+            both = found.reward_fit.influence + found.future_fit.influence
+            fits = [found.reward_fit._replace(influence=both)]
         sampling = sampling_of(self.design.encoded.log)
         return FitEvidence.of(sampling, self.start_values, fits, found.unseen, found.outliving)
 
@@ -176,6 +198,28 @@ class FittedQ:
     def reward_weights(self) -> Array:
         """(S,) the weight of each row's reward in the value."""
         return self._sensitivity.reward_fit.weights
+
+    @property
+    def visits(self) -> Visits:
+        return self._sensitivity.visits
+
+    def typical_targets(self) -> tuple[Array, Array]:
+        """(S,) r + γ V(s') with as many steps left as in the median row, and their weights."""
+        design = self.design
+        steps = design.encoded.log.row_steps
+        next_step = int(np.median(steps)) + 1
+        if next_step >= len(self.discounts):
+            return self.rewards, self.weights
+        values = _predict(design.state_features, self._coefficients[next_step])
+        next_values = np.roll(values[design.states], -1) * ~design.encoded.is_last
+        return self.rewards + self._gamma * next_values, self._future_fit.weights
+
+    def residuals(self, targets: Array) -> Array:
+        """(S,) what the design leaves of the `typical_targets`."""
+        design = self.design
+        fit = self._future_fit if self._future_fit.weights.any() else self._reward_fit
+        coefficients = fit.fit(np.bincount(design.pairs, fit.weights * targets, design.n_pairs))
+        return np.asarray(targets - _predict(design.pair_features, coefficients)[design.pairs])
 
     @property
     def _gamma(self) -> float:
@@ -211,7 +255,7 @@ class FittedQ:
             backward.append(of_reward + self._future_fit.fit(self._transitions @ next_values))
         return np.array(backward[::-1])
 
-    def _visits(self) -> Iterator[_Visits]:
+    def _visits(self) -> Iterator[Visits]:
         """Carry the first states forward through the fit, a step at a time."""
         design = self.design
         log = design.encoded.log
@@ -222,7 +266,7 @@ class FittedQ:
         for _ in self.discounts:
             features = np.append(to_features @ states, states.sum())
             pairs = self._future_fit.gradient(features)
-            yield _Visits(states, features, pairs)
+            yield Visits(states, features, pairs)
             states = to_next_states @ pairs
 
     @cached_property
@@ -236,12 +280,14 @@ class FittedQ:
 
         # Sums over the steps. The last two are of the discounted next value, weighted by visits.
         feature_visits = np.zeros(len(of_reward))
+        state_visits = np.zeros(design.n_states)
         pair_visits = np.zeros(design.n_pairs)
         observed = np.zeros(transitions.nnz)
         predicted = np.zeros(design.n_pairs)
         unseen = 0.0
         for t, visits in enumerate(self._visits()):
             feature_visits += visits.features
+            state_visits += visits.states
             unseen += abs(float(visits.states @ design.unseen))
             if t == len(coefficients) - 1:
                 break
@@ -259,6 +305,7 @@ class FittedQ:
         return _Sensitivity(
             reward_fit=self._reward_fit.evidence(reward_gradient, reward_influence),
             future_fit=self._future_fit.evidence(pair_visits, future_influence),
+            visits=Visits(state_visits, feature_visits, pair_visits),
             unseen=unseen,
             outliving=outliving,
         )

@@ -36,6 +36,7 @@ class TargetActions(NamedTuple):
     actions: Frame  # (U * K,) each
     probs: Array  # (U, K)
     unknown: Array  # (U,) how much of the choice is a guess
+    is_listed: bool  # whether the K are all the joint actions, in row-major order
 
 
 class _States(NamedTuple):
@@ -43,6 +44,14 @@ class _States(NamedTuple):
 
     of_row: Array  # (S,) from 0 to U - 1
     rows: Array  # (U,) a row of each, ascending
+
+
+class TargetChoices(NamedTuple):
+    """The U states of a log's rows, and the target's choice in each."""
+
+    of_row: Array  # (S,) from 0 to U - 1
+    rows: Array  # (U,) a row of each, ascending
+    actions: TargetActions
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +88,13 @@ class FeatureSet:
     def is_discrete(self) -> bool:
         """Whether the state's variables are. The actions may not be."""
         return all(self.frame[key].is_discrete for key in self.keys)
+
+    @property
+    def can_be_pooled(self) -> bool:
+        """Whether the table is discrete, and small enough to list every action in every state."""
+        if self.table.centers:
+            return False
+        return math.prod(self.action_sizes) * self.table_of(self.keys).n_cells <= _MAX_LISTED
 
     @cached_property
     def table(self) -> Table:
@@ -138,15 +154,21 @@ class FeatureSet:
             probs = np.full((len(rows), _N_DRAWS), 1 / _N_DRAWS)
             actions = np.concatenate(drawn_actions).reshape(-1, len(self.group))
         frame = coded_actions(self.state.encoded, actions, self.group)
-        return TargetActions(frame, probs, np.concatenate(unknown))
+        return TargetActions(frame, probs, np.concatenate(unknown), is_listed)
 
 
-def q_design(feature_set: FeatureSet, target: Target, rng: np.random.Generator) -> Design:
+def target_choices(
+    feature_set: FeatureSet, target: Target, rng: np.random.Generator
+) -> TargetChoices:
+    of_row, rows = _distinct_states(feature_set, target)
+    return TargetChoices(of_row, rows, feature_set.target_actions(target, rows, rng))
+
+
+def q_design(feature_set: FeatureSet, states: TargetChoices) -> Design:
     """The design for Q(s, a), in which V(s) is the mean of Q over the target's choice."""
     table = feature_set.table
     regression = Regression([table])
-    states = _distinct_states(feature_set, target)
-    choice = feature_set.target_actions(target, states.rows, rng)
+    choice = states.actions
 
     # An entry for each state and each action that the target may take in it.
     state, action = np.nonzero(choice.probs)

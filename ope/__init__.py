@@ -17,6 +17,7 @@ __all__ = [
     "SB3Policy",
     "StructureCheck",
     "UniformPolicy",
+    "as_policy",
     "check",
     "collect",
     "compare",

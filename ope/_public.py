@@ -9,6 +9,7 @@ from ope.errors import InputError
 from ope.logs.collect import collect
 from ope.logs.episodes import Episodes
 from ope.logs.files import load
+from ope.policies.adapt import as_policy
 from ope.policies.deterministic import deterministic
 from ope.policies.protocol import Batch, Policy
 from ope.policies.sb3 import SB3Policy

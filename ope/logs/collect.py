@@ -21,7 +21,7 @@ from ope.logs.scoring import suited_to_log
 from ope.policies.adapt import as_policy
 from ope.policies.fit import check_spaces
 from ope.policies.protocol import Batch, Policy, ask
-from ope.policies.source import Source, suited_to
+from ope.policies.source import Names, Source, suited_to
 from ope.spaces import map_tree
 
 # How many sub-environments an id gets: in its own vector form, and stepped one by one.
@@ -110,9 +110,11 @@ def _collect(
     progress: Callable[[int], None] | None,
 ) -> Episodes:
     envs = _as_sub_envs(env, given)
-    policy = suited_to(given, Source(envs.action_space, envs.observation_space, envs.wrappers))
-    check_spaces(policy, envs.action_space, envs.observation_space)
     recorder = Recorder(envs)
+    names = Names(recorder.factors)
+    source = Source(envs.action_space, envs.observation_space, envs.wrappers, names=names)
+    policy = suited_to(given, source)
+    check_spaces(policy, envs.action_space, envs.observation_space)
     layout = recorder.layout
     # Each one's share is fixed beforehand: taking the first to finish would favor short episodes.
     quota = np.full(envs.size, n_episodes // envs.size)

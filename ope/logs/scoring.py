@@ -15,7 +15,7 @@ from ope.policies.answers import Answer, entries_of
 from ope.policies.distributions import Categorical, Continuous, Distribution, is_density
 from ope.policies.protocol import Batch, Policy, ask
 from ope.policies.simple import UniformPolicy
-from ope.policies.source import Source, depends_on_source, suited_to
+from ope.policies.source import Names, Source, depends_on_source, suited_to
 from ope.spaces import ActionLayout, Array, Space, leaves, take_rows
 
 # A policy is asked about this many states at once, or fewer if its answer would hold more than
@@ -41,8 +41,16 @@ def suited_to_log(policy: Policy, log: Episodes) -> Policy:
     if not depends_on_source(policy):
         return policy
     sample = None if log.obs is None else partial(_sample, _spread_episodes(log))
-    source = Source(log.action_space, log.observation_space, log.wrappers, log.actions, sample)
+    unordered = frozenset(factor for factor, labels in log.labels.items() if not labels.ordered)
+    names = Names(log.factors, _label_names(log), unordered, log.obs_columns)
+    source = Source(
+        log.action_space, log.observation_space, log.wrappers, log.actions, sample, names
+    )
     return suited_to(policy, source)
+
+
+def _label_names(log: Episodes) -> dict[str, tuple[str, ...]]:
+    return {factor: labels.names for factor, labels in log.labels.items()}
 
 
 def _spread_episodes(log: Episodes) -> Episodes:
@@ -69,7 +77,9 @@ def fitted_to(log: Episodes, policy: Policy) -> Episodes:
     """
     action_space = getattr(policy, "action_space", None)
     observation_space = getattr(policy, "observation_space", None)
-    log = align(log, action_space, observation_space, any_order=type(policy) is UniformPolicy)
+    goes_by_label = getattr(policy, "_action_labels", None) == _label_names(log)
+    any_order = goes_by_label or type(policy) is UniformPolicy
+    log = align(log, action_space, observation_space, any_order=any_order)
     if log.action_space is not None:
         return log
     answer = policy.distribution(_batch(log, slice(1)))

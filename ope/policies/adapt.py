@@ -1,23 +1,93 @@
 """Turn what users pass as a policy into one that follows the protocol."""
 
-from typing import TypeGuard
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, TypeGuard
 
-from ope.errors import InputError
+import numpy as np
+
+from ope.errors import InputError, show
+from ope.policies.epsilon import EpsilonPolicy
+from ope.policies.plain.classifiers import classes_by_output
+from ope.policies.plain.policy import PerFactorPolicy, PlainPolicy
 from ope.policies.protocol import Policy
 from ope.policies.sb3.policy import SB3Policy, is_model_or_path
+from ope.policies.simple import FactoredPolicy
 
 
 def is_policy(value: object) -> TypeGuard[Policy]:
     return callable(getattr(value, "distribution", None))
 
 
-def as_policy(policy: object) -> Policy:
-    """A policy as it is; a Stable-Baselines3 model, or the path of its zip, as an `SB3Policy`."""
-    if is_policy(policy):
+def as_policy(source: Any, *, epsilon: float = 0.0) -> Policy:
+    """The policy that `source` stands for. Whatever takes a policy calls this itself.
+
+    Args:
+        source: a deterministic function from one observation to an action; an array of
+            probabilities (S, A) or of actions (S,) by discrete state; an object with
+            `predict_proba` and `classes_`; a list or dict with one of these per factor; a
+            Stable-Baselines3 model or its zip; or a policy.
+        epsilon: the probability of taking a uniform action instead, among those allowed. In a
+            list, a dict or a `FactoredPolicy`, each factor does so by itself.
+    """
+    if isinstance(epsilon, bool) or not (isinstance(epsilon, Real) and 0 <= float(epsilon) <= 1):
+        raise InputError(f"epsilon is {epsilon!r}. Give a probability, from 0 to 1.")
+    policy: Policy
+    if is_policy(source):
+        policy = source
+    elif is_model_or_path(source):
+        policy = SB3Policy(source)
+    elif isinstance(source, list | tuple | Mapping):
+        policy = _per_factor(source)
+    elif _is_plain(source):
+        return _plain(source, float(epsilon))
+    else:
+        raise InputError(
+            f"{show(source)} is not a policy. Pass a function from an observation to an action, a "
+            "NumPy array by state, a classifier with predict_proba, a Stable-Baselines3 model, or "
+            "an object with a distribution(batch) method."
+        )
+    if not epsilon:
         return policy
-    if is_model_or_path(policy):
-        return SB3Policy(policy)
+    by_factor = isinstance(policy, PerFactorPolicy) or type(policy) is FactoredPolicy
+    return EpsilonPolicy(policy, float(epsilon), None, by_factor)
+
+
+def _is_plain(source: object) -> bool:
+    if is_policy(source) or is_model_or_path(source):  # a network is callable
+        return False
+    return isinstance(source, np.ndarray) or hasattr(source, "predict_proba") or callable(source)
+
+
+def _plain(source: Any, epsilon: float = 0.0) -> PlainPolicy:
+    if isinstance(source, np.ndarray):
+        if source.ndim == 0 or source.size == 0:
+            raise InputError(f"The policy's array is {source!r}. Give it a row for each state.")
+        source = np.array(source)  # so that later edits do not reach the policy
+    elif hasattr(source, "predict_proba"):
+        classes_by_output(source)
+    return PlainPolicy(source, epsilon)
+
+
+def _per_factor(parts: list[Any] | tuple[Any, ...] | Mapping[Any, Any]) -> PerFactorPolicy:
+    if isinstance(parts, Mapping):
+        return PerFactorPolicy({str(key): _part(part, key) for key, part in parts.items()})
+    return PerFactorPolicy([_part(part, d) for d, part in enumerate(parts)])
+
+
+def _part(part: Any, key: object) -> PlainPolicy:
+    if isinstance(part, PlainPolicy):
+        return part
+    if _is_plain(part):
+        return _plain(part)
+    if is_policy(part) or is_model_or_path(part):
+        remedy = "To rank whole policies, use ope.compare."
+    else:  # nested lists could be a table by state, or each factor's probabilities
+        remedy = (
+            "Give a table by state as a NumPy array, and fixed probabilities as "
+            "ope.FactoredPolicy([probabilities, ...])."
+        )
     raise InputError(
-        f"{policy!r} is not a policy. Pass a UniformPolicy, a FactoredPolicy, a Stable-Baselines3 "
-        "model, or an object with a distribution(batch) method."
+        "A list or dict holds a function, a NumPy array or a classifier for each factor, but its "
+        f"entry {show(key)} is {show(part)}. {remedy}"
     )

@@ -45,6 +45,8 @@ class _Deterministic:
         self.observation_space = getattr(policy, "observation_space", None)
         self.inputs = getattr(policy, "inputs", None)
         self.doubts = getattr(policy, "doubts", ())
+        self._action_labels = getattr(policy, "_action_labels", None)
+        self.counts_actions = getattr(policy, "counts_actions", True)
 
     def _suited_to(self, source: Source) -> Policy:
         suited = suited_to(self._policy, source)

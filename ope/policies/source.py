@@ -1,8 +1,8 @@
-"""Where a policy's states come from. A model needs to know, to repeat the right wrappers."""
+"""Where a policy's states come from. That settles a model's wrappers and a function's labels."""
 
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import gymnasium as gym
@@ -29,6 +29,16 @@ _STEPPING = ("reset", "step", "step_async", "step_wait")
 
 
 @dataclass(frozen=True, eq=False)
+class Names:
+    """What a log or an environment calls things."""
+
+    factors: tuple[str, ...] = ()  # empty if they are only numbered
+    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # of actions, by factor
+    unordered: frozenset[str] = frozenset()  # the factors whose labels were given no order
+    obs_columns: tuple[str, ...] = ()  # a table's own names for the observation's entries
+
+
+@dataclass(frozen=True, eq=False)
 class Source:
     """What is known of a log or an environment. Any of it may be missing."""
 
@@ -38,10 +48,11 @@ class Source:
     actions: Array | None = None  # (S, D) a log's
     # Some of a log's episodes, arranged for an observation space. InputError if they do not fit.
     sample: Callable[[Space | None], Batch] | None = None
+    names: Names = field(default_factory=Names)
 
 
 def suited_to(policy: Policy, source: Source) -> Policy:
-    """The policy as it acts on this source. Only a model with wrappers depends on that."""
+    """The policy as it acts on this source. Models and plain forms depend on that."""
     return policy._suited_to(source) if depends_on_source(policy) else policy  # type: ignore[attr-defined]
 
 

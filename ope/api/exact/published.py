@@ -43,6 +43,7 @@ class Published(NamedTuple):
     action_space: spaces.Space
     observation_space: spaces.Space
     views: list[dict[str, Any]] | None  # each factor's width and kind of abstraction
+    factors: tuple[str, ...]  # their names, if it has any
 
 
 def find_tables(env: object) -> Published:
@@ -65,9 +66,12 @@ def find_tables(env: object) -> Published:
 
     tables = _with_time_limits(publisher.tables, layers)
     views = next((layer.views for layer in layers if hasattr(layer, "views")), None)
+    names = next((layer.factor_names for layer in layers if hasattr(layer, "factor_names")), None)
+    factors = () if names is None else tuple(map(str, names))
     if isinstance(env, VectorEnv):
-        return Published(tables, env.single_action_space, env.single_observation_space, views)
-    return Published(tables, env.action_space, env.observation_space, views)
+        action_space, observation_space = env.single_action_space, env.single_observation_space
+        return Published(tables, action_space, observation_space, views, factors)
+    return Published(tables, env.action_space, env.observation_space, views, factors)
 
 
 def _layers(env: Environment) -> list[Environment]:

@@ -17,7 +17,7 @@ from ope.policies.adapt import as_policy
 from ope.policies.distributions import Distribution
 from ope.policies.protocol import Batch, Policy, ask, describe, has_memory
 from ope.policies.simple import FactoredPolicy, UniformPolicy
-from ope.policies.source import Source, suited_to, wrapper_names
+from ope.policies.source import Names, Source, suited_to, wrapper_names
 from ope.spaces import ActionLayout, Array
 
 # A step costs the square of this in multiplications: about a second.
@@ -48,7 +48,10 @@ def true_values(env: Environment | str, policy: Policy, gammas: Sequence[float])
         with closing(make_vector(env, 1)) as made:
             return true_values(made, policy, gammas)
     published = find_tables(env)
-    source = Source(published.action_space, published.observation_space, wrapper_names(env))
+    names = Names(published.factors)
+    source = Source(
+        published.action_space, published.observation_space, wrapper_names(env), names=names
+    )
     policy = suited_to(policy, source)
     _refuse_memory(policy)  # which the wrappers of its training may have given it
     layout = ActionLayout.of(published.action_space)

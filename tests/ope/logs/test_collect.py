@@ -364,7 +364,7 @@ def test_faulty_masks(masks, message):
         ({"seed": -1}, "seed is -1"),
         ({"env": "Nowhere-v0"}, "package:Id"),
         ({"env": 3}, "3 is not an environment"),
-        ({"policy": len}, "is not a policy"),
+        ({"policy": 3}, "is not a policy"),
         ({"env": Sampler(spaces.Text(3))}, "not supported"),
         ({"env": Sampler(spaces.MultiDiscrete([3, 2]))}, r"\[2 3\].*\[3 2\]"),
     ],

@@ -1,0 +1,1 @@
+"""Functions, arrays and classifiers as policies, alone or one per factor."""

@@ -10,7 +10,9 @@ import typer
 
 from ope.cli import values
 from ope.cli.flags import flag, switch
-from ope.cli.policies import UNIFORM, Policies, actions_of
+from ope.cli.importing import module_of
+from ope.cli.named_policies import UNIFORM
+from ope.cli.policies import Policies, actions_of
 from ope.cli.reading import Reading
 from ope.errors import InputError, printable
 from ope.logs.limits import MAX_EPISODE_STEPS
@@ -214,6 +216,8 @@ def _make_envs(env_id: str, n_episodes: int, texts: dict[str, str]) -> "AnyVecto
     """A vector environment, with the arguments whose `texts` are those of --env-kwargs."""
     from ope.logs.collect import make_vector
 
+    if ":" in env_id:
+        module_of(env_id)
     kwargs = {name: values.literal(text) for name, text in texts.items()}
     try:
         return make_vector(env_id, n_episodes, **kwargs)

@@ -1,38 +1,25 @@
 """The flags that name policies, and say which version of each is meant."""
 
-import pkgutil
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Self
 
 from ope.cli import values
 from ope.cli.flags import flag, switch
-from ope.errors import InputError, suggest
+from ope.cli.importing import imported
+from ope.cli.named_policies import UNIFORM, Model, Named, look_up
+from ope.errors import InputError
 
 if TYPE_CHECKING:
     from ope.logs.episodes import Episodes
     from ope.policies.protocol import Policy
     from ope.spaces import Space
 
-UNIFORM = "uniform"
 _PANEL = "The policy"
-
-
-def _function(name: str) -> object:
-    """What `package.module:function` names. The current folder is searched too."""
-    sys.path.append(str(Path.cwd()))
-    try:
-        return pkgutil.resolve_name(name)
-    except Exception as error:  # importing runs the user's code, which can raise anything
-        raise InputError(
-            f"Cannot import {name!r} ({type(error).__name__}: {error}). Name a function as "
-            "module:function, as in transforms:center for center() in transforms.py."
-        ) from error
-    finally:
-        sys.path.pop()
-
+_OWN_EPSILON = " For any other policy, write ope.as_policy(policy, epsilon=...) in its module."
 
 # The keywords of SB3Policy, and how each flag's text is read. SB3Policy checks the values.
 _MODEL_OPTIONS: dict[str, Callable[[str], object]] = {
@@ -41,21 +28,24 @@ _MODEL_OPTIONS: dict[str, Callable[[str], object]] = {
     "vec_normalize": lambda text: False if text.lower() == "false" else text,
     "n_stack": values.literal,
     "image_layout": str,
-    "observation_transform": _function,
-    "action_transform": _function,
+    "observation_transform": imported,
+    "action_transform": imported,
 }
 
 
 @dataclass(frozen=True)
 class Policies:
-    """Each field is a flag. Those with lists are given once for all zips, or once for each."""
+    """Each field is a flag. Those with lists are given once for all models, or once for each.
+
+    A folder counts as one model.
+    """
 
     policy: Annotated[
         list[str] | None,
         flag(
-            "ZIP|uniform",
-            "A Stable-Baselines3 zip, or 'uniform'. Loading a zip runs code in it: use only files "
-            "that you trust.",
+            "POLICY",
+            "A Stable-Baselines3 zip, a folder of checkpoints, MODULE:NAME, or 'uniform'. Loading "
+            "a zip runs code in it: use only files that you trust.",
             _PANEL,
         ),
     ] = None
@@ -63,7 +53,7 @@ class Policies:
         bool, switch("--deterministic", "A model acts as predict(deterministic=True) does.", _PANEL)
     ] = False
     epsilon: Annotated[
-        list[str] | None, flag("P", "Make a DQN act at random with this probability.", _PANEL)
+        list[str] | None, flag("P", "Make each DQN act at random with this probability.", _PANEL)
     ] = None
     noise: Annotated[
         list[str] | None,
@@ -109,56 +99,92 @@ class Policies:
     def names(self) -> list[str]:
         return self.policy or []
 
+    @cached_property
+    def _by_flag(self) -> list[list[Named]]:
+        """What each --policy names."""
+        return [look_up(name) for name in self.names]
+
+    @property
+    def _named(self) -> list[Named]:
+        return list(chain.from_iterable(self._by_flag))
+
     @property
     def files(self) -> list[Path]:
         """The files that loading the policies reads."""
-        zips = [_zip_path(name) for name in self.names if name != UNIFORM]
-        statistics = [Path(name) for name in self.vec_normalize or () if Path(name).is_file()]
-        return zips + statistics
+        files = [Path(name) for name in self.vec_normalize or () if Path(name).is_file()]
+        own = [one.file for one in self._named] + [one.statistics for one in self._named]
+        return [file for file in own if file is not None] + files
 
     def at_most_one(self, command: str, default: str | None = None) -> Self:
         if len(self.names) > 1:
             raise InputError(f"ope {command} takes one --policy, not {len(self.names)}.")
+        if len(self._named) > 1:
+            raise InputError(
+                f"ope {command} takes one --policy, but {self.names[0]} holds {len(self._named)}. "
+                f"Name one, such as {self._named[-1].name}."
+            )
         if default and not self.names:
             return replace(self, policy=[default])
         return self
 
     def load(self, action_space: "Space | None") -> dict[str, "Policy"]:
         """Each policy by its name. One that is given again, with other options, is numbered."""
-        options = iter(self._model_options())
+        models = iter(self._models())
+        names = [one.name for one in self._named]
         loaded: dict[str, Policy] = {}
-        for i, name in enumerate(self.names):
-            policy = _uniform(action_space) if name == UNIFORM else _model(name, next(options))
-            if self.names.count(name) > 1:
-                number = self.names[: i + 1].count(name)
+        for i, one in enumerate(self._named):
+            name = one.name
+            if names.count(name) > 1:
+                number = names[: i + 1].count(name)
                 name = f"{name} ({number})"
-            loaded[name] = policy
+            loaded[name] = next(models) if one.is_model else self._other(one, action_space)
         return loaded
 
-    def _model_options(self) -> list[dict[str, object]]:
-        """For each zip, the keywords of SB3Policy."""
-        n_zips = len(self.names) - self.names.count(UNIFORM)
-        for keyword in ("deterministic", "log_is_wrapped", *_MODEL_OPTIONS):
-            if getattr(self, keyword) and n_zips == 0:
-                raise InputError(
-                    f"{_flag(keyword)} is for a model, but no --policy is a zip. Leave it out."
-                )
+    def _other(self, named: Named, action_space: "Space | None") -> "Policy":
+        """A policy that is no model of Stable-Baselines3."""
+        from ope.policies.adapt import as_policy
+        from ope.policies.deterministic import deterministic
+
+        if named.name == UNIFORM:
+            return _uniform(action_space)
+        return deterministic(named.source) if self.deterministic else as_policy(named.source)
+
+    def _models(self) -> list["Policy"]:
+        by_flag = [named for named in self._by_flag if named[0].is_model]
+        options_by_flag = self._model_options(len(by_flag))
+        models = []
+        for named, options in zip(by_flag, options_by_flag, strict=True):
+            models += [Model.load(one, options) for one in named]
+        if len(self.epsilon or ()) == 1 and any(model.has_epsilon for model in models):
+            for model in models:
+                if not model.has_epsilon:
+                    del model.options["epsilon"]
+        return [model.policy() for model in models]
+
+    def _model_options(self, n_models: int) -> list[dict[str, object]]:
+        """For each --policy that is a model or a folder, the keywords of SB3Policy."""
+        for keyword in ("log_is_wrapped", *_MODEL_OPTIONS):
+            if getattr(self, keyword) and n_models == 0:
+                advice = _OWN_EPSILON if keyword == "epsilon" else ""
+                raise _no_model(keyword, advice)
+        if self.deterministic and set(self.names) <= {UNIFORM}:
+            raise _no_model("deterministic")
 
         options: list[dict[str, object]] = [
             {"deterministic": self.deterministic, "log_is_wrapped": self.log_is_wrapped or None}
-            for _ in range(n_zips)
+            for _ in range(n_models)
         ]
         for keyword, read in _MODEL_OPTIONS.items():
             texts = getattr(self, keyword)
             if not texts:
                 continue
-            if len(texts) not in (1, n_zips):
+            if len(texts) not in (1, n_models):
                 raise InputError(
                     f"{_flag(keyword)} is given {len(texts)} times. Give it once for all zips, or "
-                    f"once for each of the {n_zips}, with 'none' where it does not apply."
+                    f"once for each of the {n_models}, with 'none' where it does not apply."
                 )
             if len(texts) == 1:
-                texts = texts * n_zips
+                texts = texts * n_models
             for own, text in zip(options, texts, strict=True):
                 own[keyword] = None if text.lower() == "none" else read(text)
         return options
@@ -194,19 +220,7 @@ def _uniform(action_space: "Space | None") -> "Policy":
     return UniformPolicy(action_space)
 
 
-def _model(name: str, options: dict[str, Any]) -> "Policy":
-    from ope.policies.sb3 import SB3Policy
-
-    path = _zip_path(name)
-    if not path.is_file():
-        hint = suggest(name, [UNIFORM, *map(str, path.parent.glob("*.zip"))])
-        raise InputError(
-            f"There is no file {name}.{hint} --policy takes a Stable-Baselines3 zip, or 'uniform'."
-        )
-    return SB3Policy(path, **options)
-
-
-def _zip_path(name: str) -> Path:
-    """`model.save("ppo")` writes ppo.zip, and either name will do."""
-    path = Path(name).expanduser()
-    return path if path.is_file() or path.suffix == ".zip" else Path(f"{path}.zip")
+def _no_model(keyword: str, advice: str = "") -> InputError:
+    return InputError(
+        f"{_flag(keyword)} is for a model, but no --policy is a zip. Leave it out.{advice}"
+    )

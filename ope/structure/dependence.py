@@ -14,6 +14,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -30,8 +31,10 @@ _EXTRA_RESIDUALS = 4
 _MAX_OUTCOMES = 16
 # A candidate with more levels gets only the test cell by cell.
 _MAX_LEVELS_TO_POOL = 64
-# The most entries, K * L * C * O, that are tallied at once.
+# The most entries, C * O * L, that are tallied for one candidate.
 _MAX_ENTRIES = 1 << 20
+# Candidates are tested together up to so many entries, which fit the processor's cache.
+_BATCH_ENTRIES = 1 << 16
 # Residuals are rounding errors if this small beside the child's range, or beside its size.
 _EXACT_BY_RANGE = 1e-5
 _EXACT_BY_SIZE = 1e-9
@@ -41,12 +44,31 @@ _NEGLIGIBLE_VARIANCE = 1e-12
 _SCRAMBLE = 1e3
 
 
-class _Tally(NamedTuple):
-    """The residuals by a candidate's level and by cell. Stacked, each has a first axis K."""
+class Pair(NamedTuple):
+    """The positions of three candidates, of which one is the other two together."""
 
-    counts: Array  # (L, C)
-    sums: Array  # (L, C, O)
-    squares: Array  # (L, C, O) the sums of squares
+    joint: int  # its code is the first's times the second's size, plus the second's
+    first: int
+    second: int
+
+
+class _Tally(NamedTuple):
+    """The residuals by cell and by each candidate's level.
+
+    The candidates come last, as NumPy is slow along short axes and the others are often short.
+    """
+
+    counts: Array  # (C, 1, L, K)
+    sums: Array  # (C, O, L, K)
+    squares: Array  # (C, O, L, K) the sums of squares
+
+    def of_members(self, n_first_levels: int) -> tuple["_Tally", "_Tally"]:
+        """For candidates that are pairs, the tallies of their first and second members."""
+        n_candidates = self.counts.shape[-1]
+        split = [one.reshape(*one.shape[:2], n_first_levels, -1, n_candidates) for one in self]
+        first = _Tally(*(one.sum(axis=3) for one in split))
+        second = _Tally(*(one.sum(axis=2) for one in split))
+        return first, second
 
 
 class _ChiSquared(NamedTuple):
@@ -81,18 +103,22 @@ class Residuals:
         return self.values if self.weights is None else self.values / self.weights
 
     def significance(
-        self, candidates: Sequence[Variable], episodes: Array, threshold: float
+        self,
+        candidates: Sequence[Variable],
+        episodes: Array,
+        threshold: float,
+        pairs: Sequence[Pair] = (),
     ) -> Array:
         """(K,) minus the log of each discrete candidate's p-value.
 
         Allowing for dependence within the (S,) episodes can only lower a value. It is therefore
-        done only for those above the threshold.
+        done only for those above the threshold. Naming the `pairs` only saves time.
         """
+        pairs = [pair for pair in pairs if candidates[pair.joint].size <= self._max_levels]
         candidates = [self._with_few_levels(candidate) for candidate in candidates]
         statistics = np.zeros((len(candidates), _N_TESTS))
         dof = np.zeros((len(candidates), _N_TESTS))
-        for batch in self._batches(candidates):
-            tally = _stack([self._tally(candidates[k]) for k in batch])
+        for batch, tally in self._tallies(candidates, pairs):
             tests = [*self._pooled_tests(tally), self._cell_test(tally)]
             for i, test in enumerate(tests):
                 statistics[batch, i] = test.statistic
@@ -108,51 +134,82 @@ class Residuals:
         """Merge a candidate's levels arbitrarily, if they are too many to tally."""
         if candidate.size <= self._max_levels:
             return candidate
-        return Variable(candidate.codes % self._max_levels, self._max_levels)
+        return Variable(candidate.codes.astype(np.intp) % self._max_levels, self._max_levels)
 
-    def _batches(self, candidates: Sequence[Variable]) -> Iterator[Array]:
-        """The positions of candidates that have equally many levels, and fit in memory together."""
-        by_size = defaultdict(list)
+    def _tallies(
+        self, candidates: Sequence[Variable], pairs: Sequence[Pair]
+    ) -> Iterator[tuple[list[int], _Tally]]:
+        """The positions of some candidates with equally many levels, and their tally.
+
+        A pair's tally gives those of its members, which saves two passes over the rows in three.
+        """
+        pairs_by_sizes = defaultdict(list)
+        for pair in pairs:
+            pairs_by_sizes[candidates[pair.first].size, candidates[pair.second].size].append(pair)
+        for (first_size, second_size), alike in pairs_by_sizes.items():
+            for batch in self._batches(len(alike), first_size * second_size):
+                joints, firsts, seconds = map(list, zip(*alike[batch], strict=True))
+                tally = self._tally([candidates[k] for k in joints])
+                yield joints, tally
+                yield from zip((firsts, seconds), tally.of_members(first_size), strict=True)
+
+        paired = set(chain.from_iterable(pairs))
+        others_by_size = defaultdict(list)
         for k, candidate in enumerate(candidates):
-            by_size[candidate.size].append(k)
-        for size, members in by_size.items():
-            yield from np.array_split(members, math.ceil(len(members) * size / self._max_levels))
+            if k not in paired:
+                others_by_size[candidate.size].append(k)
+        for size, others in others_by_size.items():
+            for batch in self._batches(len(others), size):
+                yield others[batch], self._tally([candidates[k] for k in others[batch]])
 
-    def _tally(self, candidate: Variable) -> _Tally:
-        shape = (candidate.size, self.table.n_cells, self._n_outcomes)
-        size = math.prod(shape)
-        entries = candidate.codes * (self.table.n_cells * self._n_outcomes)
-        entries += self._entries
-        hits = np.bincount(entries, minlength=size).reshape(shape)
+    def _batches(self, n_candidates: int, n_levels: int) -> list[slice]:
+        size = math.ceil(_BATCH_ENTRIES / (self.table.n_cells * self._n_outcomes * n_levels))
+        return [slice(start, start + size) for start in range(0, n_candidates, size)]
+
+    def _tally(self, candidates: Sequence[Variable]) -> _Tally:
+        """For candidates with equally many levels."""
+        n_levels = candidates[0].size
+        shape = (self.table.n_cells, self._n_outcomes, n_levels, len(candidates))
+        size = math.prod(shape[:-1])
+        at_first_level = self._entries * n_levels
+        hits = np.empty((size, len(candidates)))
+        sums, squares = np.empty_like(hits), np.empty_like(hits)
+        entries = np.empty_like(at_first_level)
+        for k, candidate in enumerate(candidates):
+            np.add(at_first_level, candidate.codes, out=entries)
+            hits[:, k] = np.bincount(entries, minlength=size)
+            if self.outcomes is None:
+                sums[:, k] = np.bincount(entries, self.values, size)
+                squares[:, k] = np.bincount(entries, self._squares, size)
+        hits = hits.reshape(shape)
         if self.outcomes is None:
-            sums = np.bincount(entries, self.values, size).reshape(shape)
-            squares = np.bincount(entries, self._squares, size).reshape(shape)
-            return _Tally(hits[..., 0], sums, squares)
+            return _Tally(hits, sums.reshape(shape), squares.reshape(shape))
         # An outcome's residual is 1 - p in the rows that have it, and -p in the others.
-        n = hits.sum(axis=2, keepdims=True)
-        p = self._frequencies
-        return _Tally(counts=n[..., 0], sums=hits - n * p, squares=hits * (1 - 2 * p) + n * p * p)
+        n = hits.sum(axis=1, keepdims=True)
+        p = self._frequencies[..., None, None]
+        expected = n * p
+        return _Tally(counts=n, sums=hits - expected, squares=hits * (1 - 2 * p) + expected * p)
 
     def _pooled_tests(self, tally: _Tally) -> list[_ChiSquared]:
         """The tests for a trend and for differences between levels, on sums over all cells."""
-        n_candidates, n_levels, _ = tally.counts.shape
+        n_levels, n_candidates = tally.counts.shape[2:]
         one_dof = np.ones(n_candidates)
         if n_levels > _MAX_LEVELS_TO_POOL:
             return [_ChiSquared(np.zeros(n_candidates), one_dof)] * 2
 
         scores = np.ones(1) if self.outcomes is None else np.arange(float(self.outcomes.size))
-        sums = tally.sums.sum(axis=2) @ scores  # (K, L)
-        covariance = self._null_covariance(tally.counts)
+        sums = tally.sums.sum(axis=0).T @ scores  # (K, L)
+        covariance = self._null_covariance(np.ascontiguousarray(tally.counts[:, 0].T))
         second, fourth = self._moments
         extra = _EXTRA_RESIDUALS * (fourth @ self.table.counts) / (second @ self.table.counts)
 
         line = np.linspace(0, 1, n_levels)
         trend = (sums @ line) ** 2 / (covariance @ line @ line + extra)
 
-        variances, axes = np.linalg.eigh(covariance)
-        components = np.einsum("kl,kla->ka", sums, axes)
-        differences = (components**2 / (variances + extra)).sum(axis=1)
-        dof = np.maximum((variances / (variances + extra)).sum(axis=1), 1)
+        # Each direction counts as variance / (variance + extra) degrees of freedom.
+        precision = np.linalg.inv(covariance + extra * np.eye(n_levels))
+        differences = np.einsum("kl,klm,km->k", sums, precision, sums)
+        dof = np.maximum(n_levels - extra * np.einsum("kll->k", precision), 1)
         return [_ChiSquared(trend, one_dof), _ChiSquared(differences, dof)]
 
     def _null_covariance(self, n: Array) -> Array:
@@ -175,22 +232,23 @@ class Residuals:
             large_square = 1 - 3 * p * (1 - p)
             weight = 1 - p  # as in Pearson's statistic
 
-        n, counts = tally.counts, self.table.counts
-        finite_population = (counts - n) / np.maximum(counts - 1, 1)  # (K, L, C)
-        sum_variance = n[..., None] * variance
-        scale = 1 / np.maximum(sum_variance + _EXTRA_RESIDUALS * large_square, TINY)
-        centered = tally.sums * tally.sums - tally.squares * finite_population[..., None]
-        excess = (centered * scale * weight).sum(axis=(1, 2, 3))
+        n, counts = tally.counts, self.table.counts[:, None, None, None]
+        finite_population = (counts - n) / np.maximum(counts - 1, 1)  # (C, 1, L, K)
+        sum_variance = n * variance[..., None, None]
+        extra = np.maximum(_EXTRA_RESIDUALS * large_square, TINY)
+        scale = 1 / (sum_variance + extra[..., None, None])
+        centered = tally.sums * tally.sums - tally.squares * finite_population
+        excess = _weighted_total(weight, centered * scale)
 
         # An entry counts as less than one degree of freedom if it has few rows, or little noise.
-        entry_dof = ((sum_variance * scale) ** 2 * weight).sum(axis=3)
-        entry_dof = entry_dof * finite_population * (1 - 1 / np.maximum(n, 1))
-        dof = np.maximum(entry_dof.sum(axis=(1, 2)), 1)
+        share = finite_population * (1 - 1 / np.maximum(n, 1))
+        entry_dof = (sum_variance * scale) ** 2 * share
+        dof = np.maximum(_weighted_total(weight, entry_dof), 1)
         return _ChiSquared(np.maximum(excess + dof, 0), dof)
 
     def _design_effect(self, candidate: Variable, episodes: Array) -> float:
         """The variance of the candidate's effect by episodes, over that by rows. At least 1."""
-        codes, size = candidate.codes, candidate.size
+        codes, size = candidate.codes.astype(np.intp, copy=False), candidate.size
         counts = np.bincount(codes, minlength=size).clip(1)
         level_means = np.bincount(codes, self.values, size) / counts
         effect = self.table.demeaned(level_means[codes])
@@ -273,20 +331,19 @@ def significance(
     candidates: Sequence[Variable],
     episodes: Array,
     threshold: float,
+    pairs: Sequence[Pair] = (),
 ) -> Array:
     """(K,) minus the log of each candidate's p-value, over all of one child's residuals."""
     if not residuals or not candidates:
         return np.zeros(len(candidates))
-    each = [one.significance(candidates, episodes, threshold) for one in residuals]
+    each = [one.significance(candidates, episodes, threshold, pairs) for one in residuals]
     return np.asarray(np.max(each, axis=0) - np.log(len(each)))  # Bonferroni's correction
 
 
-def _stack(tallies: Sequence[_Tally]) -> _Tally:
-    return _Tally(
-        counts=np.array([tally.counts for tally in tallies]),
-        sums=np.array([tally.sums for tally in tallies]),
-        squares=np.array([tally.squares for tally in tallies]),
-    )
+def _weighted_total(weight: Array, entries: Array) -> Array:
+    """(K,) from (C, O) and (C, O, L, K)."""
+    by_level = weight.ravel() @ entries.reshape(weight.size, -1)
+    return np.asarray(by_level.reshape(entries.shape[2:]).sum(axis=0))
 
 
 def _minus_log_p(statistics: Array, dof: Array) -> Array:

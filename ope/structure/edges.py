@@ -66,14 +66,19 @@ def unparse(edges: Edges, factors: tuple[str, ...]) -> dict[str, list[str]]:
     children = []
     for d in range(len(factors)):
         children += own_children(d)
-    parents_of: dict[Key, set[Key]] = defaultdict(set)
-    for child, parent in edges:
-        parents_of[child].add(parent.as_current())
+    parents_of = parents_by_child(edges)
     structure = {}
     for child in [*children, TERMINATED]:
-        parents = sorted(parents_of[child])
+        parents = sorted({parent.as_current() for parent in parents_of.get(child, ())})
         structure[name_of(child, factors)] = [name_of(key, factors) for key in parents]
     return structure
+
+
+def parents_by_child(edges: Edges) -> dict[Key, set[Key]]:
+    parents_of = defaultdict(set)
+    for child, parent in edges:
+        parents_of[child].add(parent)
+    return dict(parents_of)
 
 
 def own_parents(d: int) -> list[Key]:

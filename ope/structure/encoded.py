@@ -53,11 +53,15 @@ class EncodedLog:
 
     def view(self, d: int) -> list[Key]:
         """Factor d's view of the state: the columns of its abstraction that vary."""
-        return [
-            key
-            for key, column in self.frame.items()
-            if key.factor == d and key.role == "abstraction" and column.size > 1
-        ]
+        return list(self._views[d])
+
+    @cached_property
+    def _views(self) -> list[list[Key]]:
+        views: list[list[Key]] = [[] for _ in self.log.factors]
+        for key, column in self.frame.items():
+            if key.role == "abstraction" and column.size > 1:
+                views[key.factor].append(key)
+        return views
 
     def options(self, d: int) -> list[Option]:
         """Factor d's variables as possible parents: each alone, and in pairs with its action."""

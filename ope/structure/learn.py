@@ -9,7 +9,7 @@ from ope.logs.cache import cached
 from ope.logs.episodes import Episodes
 from ope.spaces import Array
 from ope.structure.dependence import residuals_of
-from ope.structure.edges import TERMINATED, Edge, Edges
+from ope.structure.edges import TERMINATED, Edge, Edges, parents_by_child
 from ope.structure.encoded import EncodedLog, Sample, encoded, sample, with_final
 from ope.structure.parents import (
     Family,
@@ -101,15 +101,15 @@ def learn(whole: Episodes, given: Edges) -> Learned:
     for d in range(n_factors):
         factor_options += encoded_log.options(d)
     options = factor_options + each_alone([*history, *encoded_log.totals])
-    new_options = {}
-    for key in [child.key for child in children] + unlogged_rewards:
-        new_options[key] = _not_given(key, options, given, n_factors)
+    child_keys = [child.key for child in children] + unlogged_rewards
+    new_options = _not_given(child_keys, options, given, n_factors)
     threshold = threshold_for(FALSE_ALARMS, sum(len(new) for new in new_options.values()))
 
     found: set[Edge] = set()
     for child in children:
         new = new_options[child.key]
-        given_options = [option for option in factor_options if option not in new]
+        is_new = set(new)
+        given_options = [option for option in factor_options if option not in is_new]
         family = _search(child, given_options, new, threshold)
         found |= _edges(child.key, family.parents, n_factors)
 
@@ -170,14 +170,19 @@ def _action_history(encoded_log: EncodedLog) -> Frame:
     return history
 
 
-def _not_given(child: Key, options: list[Option], given: Edges, n_factors: int) -> list[Option]:
-    """The options that would add an edge. A given action may also act with a delay."""
-
-    def is_given(option: Option) -> bool:
-        edges = _edges(child, option, n_factors)
-        return all(Edge(edge.child, edge.parent.as_current()) in given for edge in edges)
-
-    return [option for option in options if not is_given(option)]
+def _not_given(
+    children: list[Key], options: list[Option], given: Edges, n_factors: int
+) -> dict[Key, list[Option]]:
+    """For each child, the options that would add an edge. A given action may act with a delay."""
+    given_parents = parents_by_child(given)
+    needs = {}
+    for option in options:
+        needs[option] = {parent.as_current() for parent in _factor_parents(option, n_factors)}
+    new_options = {}
+    for child in children:
+        own = given_parents.get(child.without_column(), set())
+        new_options[child] = [option for option, needed in needs.items() if not needed <= own]
+    return new_options
 
 
 def _search(child: _Child, given: list[Option], new: list[Option], threshold: float) -> Family:
@@ -198,15 +203,18 @@ def _search(child: _Child, given: list[Option], new: list[Option], threshold: fl
 
 def _edges(child: Key, parents: Iterable[Key], n_factors: int) -> set[Edge]:
     """The edges between factors that these variables' influence on a child stands for."""
-    child = child.without_column()
-    edges: set[Edge] = set()
+    return {Edge(child.without_column(), parent) for parent in _factor_parents(parents, n_factors)}
+
+
+def _factor_parents(parents: Iterable[Key], n_factors: int) -> set[Key]:
+    """The factors' whole abstractions and actions that these variables stand for."""
+    keys: set[Key] = set()
     for parent in parents:
         if parent.role in _ROLE_IN_TOTAL:
-            role = _ROLE_IN_TOTAL[parent.role]
-            edges.update(Edge(child, Key(role, d)) for d in range(n_factors))
+            keys.update(Key(_ROLE_IN_TOTAL[parent.role], d) for d in range(n_factors))
         elif parent != STEP:
-            edges.add(Edge(child, parent.without_column()))
-    return edges
+            keys.add(parent.without_column())
+    return keys
 
 
 def _reward_interactions(

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ope.spaces import Array
-from ope.structure.dependence import Residuals, residuals_of, significance
+from ope.structure.dependence import Pair, Residuals, residuals_of, significance
 from ope.structure.tables import Parents, Table, TooManyCells
 from ope.structure.variables import BITS, Frame, Key, Variable, take
 
@@ -31,6 +31,8 @@ class Rows:
 
     frame: Frame
     episodes: Array  # (S,) the position of each row's episode
+    # Each option that was tested so far, as one variable. Every child's search tests the same ones.
+    _joints: dict[Option, Variable | None] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
         return len(self.episodes)
@@ -40,7 +42,8 @@ class Rows:
 
     def adding(self, variables: Frame) -> "Rows":
         """The same rows, with more variables."""
-        return Rows(self.frame | variables, self.episodes)
+        joints = dict(self._joints) if self.frame.keys().isdisjoint(variables) else {}
+        return Rows(self.frame | variables, self.episodes, joints)
 
     def table(self, parents: Parents) -> Table | None:
         """The parents' table, or None if the rows are too few to fill it."""
@@ -67,29 +70,48 @@ class Rows:
         """The options whose significance passes the threshold, each with it, strongest first."""
         if not residuals:
             return {}
+        parents = residuals[0].table.parents
         candidates = {}
         for option in options:
-            candidate = self._candidate(option, residuals[0].table.parents)
+            candidate = self._candidate(option, parents)
             if candidate is not None:
                 candidates[option] = candidate
-        found = significance(residuals, list(candidates.values()), self.episodes, threshold)
-        by_option = dict(zip(candidates, found, strict=True))
-        ranked = sorted(by_option, key=lambda option: -by_option[option])
-        return {option: by_option[option] for option in ranked if by_option[option] > threshold}
+        tested, variables = list(candidates), list(candidates.values())
+        found = significance(residuals, variables, self.episodes, threshold, _pairs_among(tested))
+        # Options that tell the same differ by rounding alone, and then the earlier one wins.
+        ranked = np.argsort(-found.astype(np.float32), kind="stable")
+        return {tested[k]: found[k] for k in ranked[found[ranked] > threshold]}
 
     def _candidate(self, option: Option, parents: Parents) -> Variable | None:
         """What the option would add to these parents, as one discrete variable; None if nothing."""
-        if len(option) == 1 and option[0] in parents:
-            return _finer_bins(self.frame[option[0]], parents[option[0]])
-        if any(key in parents for key in option):
-            return None
-        members = [self.frame[key].binned(_TEST_BITS) for key in option]
-        if any(member.size < 2 for member in members):
-            return None
-        joint = members[0]
-        for member in members[1:]:
-            joint = Variable(joint.codes * member.size + member.codes, joint.size * member.size)
-        return joint
+        if not parents.keys().isdisjoint(option):
+            key = option[0]
+            return _finer_bins(self.frame[key], parents[key]) if len(option) == 1 else None
+        if option not in self._joints:
+            self._joints[option] = _joint([self.frame[key] for key in option])
+        return self._joints[option]
+
+
+def _pairs_among(options: list[Option]) -> list[Pair]:
+    """The options of two variables that are both tried alone too."""
+    alone = {option[0]: k for k, option in enumerate(options) if len(option) == 1}
+    return [
+        Pair(k, alone[option[0]], alone[option[1]])
+        for k, option in enumerate(options)
+        if len(option) == 2 and option[0] in alone and option[1] in alone
+    ]
+
+
+def _joint(variables: list[Variable]) -> Variable | None:
+    """One discrete variable for all of these. None if any of them never varies."""
+    members = [variable.binned(_TEST_BITS) for variable in variables]
+    if any(member.size < 2 for member in members):
+        return None
+    codes, size = members[0].codes, members[0].size
+    for member in members[1:]:
+        codes, size = codes * member.size + member.codes, size * member.size
+    # It is kept, so it should be small.
+    return Variable(codes.astype(np.uint8) if size <= 256 else codes, size)
 
 
 def _finer_bins(parent: Variable, bits: int) -> Variable | None:

@@ -6,6 +6,7 @@ would show the target states that cannot exist. Axes: S logged rows, N episodes,
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -169,6 +170,7 @@ class StateVariables:
         return map_tree(rebuild, logged)
 
 
+@cached
 def why_opaque(log: Episodes) -> str | None:
     """Why the logged state cannot be taken apart into variables, if it cannot."""
     trees = (log.obs, log.abstractions, log.masks)
@@ -217,14 +219,20 @@ def _derive(values: Array, core: Frame) -> Lookup | Line | None:
     """How a column follows from the core variables found so far, if it does."""
     n_rows = min([len(values)] + [len(column.codes) for column in core.values()])
     values = values[:n_rows]
-    core = take(core, slice(n_rows))
+    if any(len(column.codes) > n_rows for column in core.values()):
+        core = take(core, slice(n_rows))
     return _find_lookup(values, core) or _find_line(values, core)
 
 
 def _find_lookup(values: Array, core: Frame) -> Lookup | None:
     discrete = [key for key, column in core.items() if column.is_discrete]
+    trial = values[:_TRIAL_ROWS]
     for keys in _source_sets(discrete):
-        if _fit_lookup(values[:_TRIAL_ROWS], core, keys) is None:
+        if len(keys) == 1:  # there are many of these, and they need no table
+            may_fit = _is_function_of(trial, core[keys[0]])
+        else:
+            may_fit = _fit_lookup(trial, core, keys) is not None
+        if not may_fit:
             continue
         lookup = _fit_lookup(values, core, keys)
         if lookup is None:
@@ -240,13 +248,21 @@ def _source_sets(discrete: list[Key]) -> Iterator[list[Key]]:
     yield []
     for key in discrete:
         yield [key]
-    by_factor = {}
+    by_whole = defaultdict(list)
     for key in discrete:
-        whole = key.without_column()
-        by_factor[key.factor] = [other for other in discrete if other.without_column() == whole]
+        by_whole[key.role, key.factor].append(key)
+    by_factor = {factor: keys for (_, factor), keys in by_whole.items()}
     for keys in (*by_factor.values(), discrete):
         if len(keys) > 1:
             yield keys
+
+
+def _is_function_of(values: Array, source: Variable) -> bool:
+    """Whether the values follow from a discrete variable's first rows."""
+    codes = source.codes[: len(values)]
+    by_level = np.empty(source.size, values.dtype)
+    by_level[codes] = values
+    return bool((by_level[codes] == values).all())
 
 
 def _fit_lookup(values: Array, core: Frame, keys: list[Key]) -> Lookup | None:

@@ -34,11 +34,12 @@ class Key(NamedTuple):
 
     def as_(self, when: str) -> "Key":
         """The same variable at another step: "next" or "earlier"."""
-        return self._replace(role=f"{when} {self.role}")
+        return Key(f"{when} {self.role}", self.factor, self.column)
 
     def as_current(self) -> "Key":
         """The same variable at the current step."""
-        return self._replace(role=self.role.removeprefix("next ").removeprefix("earlier "))
+        role = self.role.removeprefix("next ").removeprefix("earlier ")
+        return Key(role, self.factor, self.column)
 
     def without_column(self) -> "Key":
         """The name of the whole abstraction or observation that this is a column of."""

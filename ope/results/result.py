@@ -26,7 +26,7 @@ class Result:
     """Every estimate by name, and the one to act on.
 
     Attributes:
-        recommended: the most precise estimate that is "ok", or else the least bad.
+        recommended: the estimate with the least expected error. It may not be "ok".
         why: one sentence on that choice.
         estimates: every `Estimate`, by name; `result[name]` is short for it.
         notes: estimators that were left out, and what else the reader should know.

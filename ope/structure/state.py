@@ -13,7 +13,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from gymnasium.spaces import Discrete
 
 from ope.errors import MissingData
 from ope.logs.cache import cached
@@ -21,6 +20,7 @@ from ope.logs.episodes import Episodes
 from ope.logs.magnitudes import why_out_of_range
 from ope.spaces import Array, Tree, leaves, map_tree
 from ope.structure.encoded import EncodedLog, encode_column, encoded, with_final
+from ope.structure.numbered import has_numbered_states
 from ope.structure.parents import ROWS_PER_COEFFICIENT, Rows
 from ope.structure.tables import Table
 from ope.structure.variables import (
@@ -209,10 +209,11 @@ def state_of(log: Episodes) -> StateVariables:
 
 
 def _coding(key: Key, values: Array, log: Episodes) -> Coding:
-    """The states of a `Discrete` space are labels, however seldom each of them recurs."""
-    if key.role == "obs" and isinstance(log.observation_space, Discrete):
+    """Numbered states are labels, however seldom each of them recurs."""
+    coding = Coding.of(values)
+    if not coding.discrete and key.role == "obs" and has_numbered_states(log):
         return Coding(discrete=True, points=np.unique(values))
-    return Coding.of(values)
+    return coding
 
 
 def _derive(values: Array, core: Frame) -> Lookup | Line | None:

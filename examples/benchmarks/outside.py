@@ -142,7 +142,7 @@ def main() -> None:
         # Finding the truth here keeps the processes from each finding it.
         print(f"{name} is worth {problem.truth.value:.4g}", flush=True)
         jobs += [delayed(run)(name, problem, seed, False) for seed in seeds]
-        if name in refitted or args.quick:
+        if name in refitted:
             jobs += [delayed(run)(name, problem, seed, True) for seed in seeds]
     runs = pd.concat(Parallel(args.jobs)(jobs), ignore_index=True)
     args.out.parent.mkdir(parents=True, exist_ok=True)

@@ -15,6 +15,7 @@ EXTRAS = {
     "deltalake",
     "distributed",
     "moviepy",
+    "pettingzoo",
 }
 
 

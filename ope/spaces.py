@@ -9,12 +9,13 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
-from ope.errors import InputError
+from ope.errors import InputError, show
 
 Array: TypeAlias = NDArray[Any]
 Space: TypeAlias = spaces.Space[Any]
 # An array with one row per step, or a dict or tuple of trees, nested as the space is.
 Tree: TypeAlias = Any
+Composite: TypeAlias = spaces.Dict | spaces.Tuple
 
 
 def map_tree(function: Callable[..., object], tree: Tree, *others: Tree) -> Tree:
@@ -61,12 +62,20 @@ def take_rows(tree: Tree, rows: Array | slice) -> Tree:
     return map_tree(taken, tree)
 
 
+def has_keys(space: Space) -> bool:
+    """Whether the space is a `Dict`, or holds one."""
+    if isinstance(space, spaces.Tuple):
+        return any(map(has_keys, space))
+    return isinstance(space, spaces.Dict)
+
+
 @dataclass(frozen=True, eq=False)
 class ActionLayout:
     """An action space as D factors, all discrete or all continuous.
 
     Logs hold actions as the environment's *values*. Policies work with *positions*, which count
-    from 0 whatever the space's `start`; for continuous factors the two are the same.
+    from 0 whatever the space's `start`; for continuous factors the two are the same. A `Dict` or a
+    `Tuple` has the factors of its parts, end to end in its own order.
     """
 
     space: Space
@@ -76,6 +85,8 @@ class ActionLayout:
 
     @classmethod
     def of(cls, space: Space) -> "ActionLayout":
+        if isinstance(space, Composite):
+            return CompositeLayout.of_parts(space)
         low: ArrayLike
         high: ArrayLike
         if isinstance(space, spaces.Discrete):
@@ -89,7 +100,8 @@ class ActionLayout:
         else:
             raise InputError(
                 f"The action space {space!r} is not supported. Use Discrete, MultiDiscrete, "
-                "MultiBinary or Box, through an ActionWrapper if need be."
+                "MultiBinary or Box, or a Dict or Tuple of them, through an ActionWrapper if need "
+                "be."
             )
         discrete = not np.issubdtype(np.dtype(space.dtype), np.floating)
         dtype = np.int64 if discrete else np.float64
@@ -108,6 +120,21 @@ class ActionLayout:
         """The shape of one action, as the environment takes it."""
         return self.space.shape or ()
 
+    @property
+    def dtype(self) -> Any:
+        """The type in which the environment takes its numbers."""
+        return self.space.dtype
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What the space calls its factors: their keys if it has any, or else their positions."""
+        return tuple(str(d) for d in range(len(self)))
+
+    def misplaces(self, factors: tuple[str, ...]) -> bool:
+        """Whether one of these names is the key of a factor at another position."""
+        keys = self.names if has_keys(self.space) else ()
+        return any(name in keys and keys.index(name) != d for d, name in enumerate(factors))
+
     def split_by_factor(self, columns: Array) -> list[Array]:
         """Each discrete factor's (B, A) columns of masks or logits (B, sum of the sizes)."""
         edges = accumulate(self.sizes, initial=0)
@@ -121,6 +148,81 @@ class ActionLayout:
         """(B, D) positions to values."""
         return positions + self.low if self.discrete else positions
 
-    def to_env(self, values: Array) -> Array:
+    def to_env(self, values: Array) -> Tree:
         """(B, D) values to a fresh batch in the space's own shape and dtype."""
         return values.astype(self.space.dtype, order="C").reshape(-1, *self.shape)
+
+    def from_env(self, actions: Tree) -> Array:
+        """(B, D) values from a batch in the space's own shape."""
+        return np.reshape(actions, (len(actions), len(self)))
+
+
+@dataclass(frozen=True, eq=False)
+class CompositeLayout(ActionLayout):
+    """A `Dict` or a `Tuple`. A part with several factors names them `<key>_0`, `<key>_1`, ..."""
+
+    parts: dict[Any, ActionLayout]  # by key, or by position in a `Tuple`
+
+    @classmethod
+    def of_parts(cls, space: Composite) -> "CompositeLayout":
+        keyed = space.items() if isinstance(space, spaces.Dict) else enumerate(space)
+        parts = {key: ActionLayout.of(part) for key, part in keyed}
+        if not parts:
+            raise InputError(f"The action space holds the empty {space}. Leave it out.")
+        if len({"discrete" if part.discrete else part.dtype.name for part in parts.values()}) > 1:
+            raise InputError(
+                f"The action space {space} is not supported: its parts must be all discrete, or "
+                "all Boxes of one float type. Make them so with an ActionWrapper."
+            )
+        discrete = all(part.discrete for part in parts.values())
+        low = np.concatenate([part.low for part in parts.values()])
+        high = np.concatenate([part.high for part in parts.values()])
+        layout = cls(space, discrete, low, high, parts)
+        layout._check_names()
+        return layout
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of one action with its factors side by side."""
+        return (len(self),)
+
+    @property
+    def dtype(self) -> Any:
+        return self.low.dtype if self.discrete else next(iter(self.parts.values())).dtype
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        names = []
+        for key, part in self.parts.items():
+            if len(part) == 1 and not isinstance(part, CompositeLayout):
+                names.append(str(key))
+            else:
+                names += [f"{key}_{name}" for name in part.names]
+        return tuple(names)
+
+    def to_env(self, values: Array) -> Tree:
+        edges = np.cumsum([len(part) for part in self.parts.values()])
+        columns = np.split(values, edges[:-1], axis=1)
+        batch = {
+            key: part.to_env(own)
+            for (key, part), own in zip(self.parts.items(), columns, strict=True)
+        }
+        return batch if isinstance(self.space, spaces.Dict) else tuple(batch.values())
+
+    def from_env(self, actions: Tree) -> Array:
+        return np.hstack([part.from_env(actions[key]) for key, part in self.parts.items()])
+
+    def _check_names(self) -> None:
+        for key in self.parts:
+            # In a log's column names, '+' joins the factors of a group.
+            if not isinstance(key, str | int) or key == "" or "+" in str(key):
+                raise InputError(
+                    f"The action space has the key {show(key)}, which cannot name a factor. Use "
+                    "text without '+'."
+                )
+        names = self.names
+        if len(set(names)) < len(names):
+            repeated = next(name for name in names if names.count(name) > 1)
+            raise InputError(
+                f"Two factors of {self.space} would be named {show(repeated)}. Rename a key."
+            )

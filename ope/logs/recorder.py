@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from ope.errors import InputError
-from ope.logs.arrays import Kind, LogProbs, numbered_factors
+from ope.logs.arrays import Kind, LogProbs
 from ope.logs.buffer import StepBuffer
 from ope.logs.envs.base import Outcome, SubEnvs, Unchecked, View
 from ope.logs.envs.batches import mask_array
@@ -27,7 +27,7 @@ class Recorder:
         self.layout = ActionLayout.of(envs.action_space)
         self.observation_space = envs.observation_space
         self.wrappers = envs.wrappers
-        self.factors = _factor_names(envs.published("factor_names"), len(self.layout))
+        self.factors = _factor_names(envs.published("factor_names"), self.layout)
         self.views = envs.published("views")
         self.structure = _structure(envs.published("structure"))
         self.steps = np.zeros(envs.size, np.int64)  # (B,) taken in the current episode
@@ -251,15 +251,23 @@ def _structure(published: Unchecked) -> dict[str, list[str]] | None:
     return {child: list(parents) for child, parents in published.items()}
 
 
-def _factor_names(names: Unchecked, n_factors: int) -> tuple[str, ...]:
+def _factor_names(names: Unchecked, layout: ActionLayout) -> tuple[str, ...]:
     if names is None:
-        return numbered_factors(n_factors)
+        return layout.names
+    n_factors = len(layout)
     if not len(names) == len(set(names)) == n_factors:
         raise InputError(
             f"The environment's factor_names are {names!r}, but its action has {n_factors} "
             "factors. Give each factor a name of its own."
         )
-    return tuple(str(name) for name in names)
+    factors = tuple(str(name) for name in names)
+    if layout.misplaces(factors):
+        raise InputError(
+            f"The environment's factor_names are {names!r}, but its action space has the order "
+            f"{list(layout.names)}. Gymnasium sorts the keys of a dict: give Dict a list of (key, "
+            "space) pairs in your order."
+        )
+    return factors
 
 
 def _check_rewards(log: Episodes) -> None:

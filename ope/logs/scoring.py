@@ -1,13 +1,13 @@
 """Ask a policy about every logged state."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from gymnasium import spaces
 
-from ope.errors import InputError
+from ope.errors import InputError, show_all
 from ope.logs.align import align
 from ope.logs.arrays import Group, LogProbs
 from ope.logs.episodes import Episodes
@@ -159,12 +159,30 @@ def _batch(log: Episodes, rows: Array | slice) -> Batch:
 
 def _implied_space(answer: Answer, log: Episodes) -> Space:
     """The action space that a policy's answer in one state implies, with actions counted from 0."""
+    if isinstance(answer, Mapping):
+        return _implied_dict(answer, log)
     entries = entries_of(answer)
     if any(map(is_density, entries)) or _are_actions(entries, log):
         return spaces.Box(-np.inf, np.inf, (len(log.factors),), np.float64)
     if isinstance(answer, np.ndarray):  # a joint distribution
         return spaces.MultiDiscrete(np.array(answer.shape[1:] or answer.shape))
     return spaces.MultiDiscrete([_n_actions(entry) for entry in entries])
+
+
+def _implied_dict(answer: Mapping[str, Answer], log: Episodes) -> Space:
+    """The space that an answer by key implies, in the order of the log's factors."""
+    if set(answer) != set(log.factors):
+        raise InputError(
+            f"The policy returned the keys {show_all(answer)}, but the log's factors are "
+            f"{show_all(log.factors)}. Return those, or load the log with a Dict as action_space."
+        )
+    flat = ActionLayout.of(_implied_space([answer[name] for name in log.factors], log))
+    parts: list[Space]
+    if flat.discrete:
+        parts = [spaces.Discrete(size) for size in flat.sizes]
+    else:
+        parts = [spaces.Box(-np.inf, np.inf, (1,), np.float64) for _ in log.factors]
+    return spaces.Dict(list(zip(log.factors, parts, strict=True)))
 
 
 def _are_actions(entries: list[Answer], log: Episodes) -> bool:

@@ -1,11 +1,13 @@
 """Check what a policy returns for B states, and turn it into a `Distribution`."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ope.errors import InputError
+from ope.policies.by_key import entries_by_key
 from ope.policies.distributions import (
     Categorical,
     Continuous,
@@ -33,6 +35,8 @@ def entries_of(answer: Answer) -> list[Answer]:
 
 def as_distribution(answer: Answer, n_states: int, layout: ActionLayout) -> Distribution:
     """Check an answer against the action space. `Policy.distribution` lists its forms."""
+    if isinstance(answer, Mapping):
+        answer = entries_by_key(answer, layout)
     if isinstance(answer, np.ndarray) and layout.discrete:
         return _joint(answer, n_states, layout)
     if isinstance(answer, np.ndarray) and answer.ndim > 1:
@@ -153,7 +157,7 @@ def _continuous(density: Density, d: int, n_states: int, layout: ActionLayout) -
         )
     if np.isnan(at_zero).any():
         raise InputError(f"{_place(d)} is NaN. Give finite parameters, and a scale above 0.")
-    return Continuous(density, layout.low[d], layout.high[d], layout.space.dtype)
+    return Continuous(density, layout.low[d], layout.high[d], layout.dtype)
 
 
 def _point(entry: Answer, d: int, n_states: int, layout: ActionLayout) -> Point:
@@ -163,7 +167,7 @@ def _point(entry: Answer, d: int, n_states: int, layout: ActionLayout) -> Point:
             "scipy.stats.norm(...), or the actions themselves as a NumPy array of shape "
             f"({n_states},)."
         )
-    actions = np.clip(entry, layout.low[d], layout.high[d]).astype(layout.space.dtype)
+    actions = np.clip(entry, layout.low[d], layout.high[d]).astype(layout.dtype)
     finite = np.isfinite(actions)
     if not finite.all():
         row = int(np.argmin(finite))

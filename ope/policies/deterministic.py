@@ -1,7 +1,8 @@
 """The deterministic version of a policy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 
@@ -54,12 +55,21 @@ class _Deterministic:
 
     def distribution(self, batch: Batch) -> Answer:
         answer = self._policy.distribution(batch)
+        if isinstance(answer, Mapping):
+            return self._choose_by_key(answer, len(batch))
         if isinstance(answer, list | tuple):
             return [self._choose(entry, len(batch)) for entry in answer]
         if isinstance(answer, np.ndarray) and answer.ndim > 1:  # a joint distribution
             flat = answer.reshape(len(answer), -1)
             return self._choose(flat, len(batch)).reshape(answer.shape)
         return self._choose(answer, len(batch))
+
+    def _choose_by_key(self, part: Answer, n_states: int) -> Answer:
+        if isinstance(part, Mapping):
+            return {key: self._choose_by_key(inner, n_states) for key, inner in part.items()}
+        if isinstance(part, list | tuple) and not all(isinstance(entry, Real) for entry in part):
+            return [self._choose(entry, n_states) for entry in part]
+        return self._choose(part, n_states)
 
     def _choose(self, entry: Answer, n_states: int) -> Answer:
         space = self.action_space

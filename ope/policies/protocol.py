@@ -8,6 +8,7 @@ from scipy.linalg import khatri_rao
 
 from ope.errors import InputError
 from ope.policies.answers import Answer, as_distribution, refuse_joint_probabilities
+from ope.policies.by_key import check_keys
 from ope.policies.distributions import Distribution
 from ope.spaces import ActionLayout, Array, Tree
 
@@ -65,6 +66,9 @@ class Policy(Protocol):
 
         For a `Box`, an entry is a frozen `scipy.stats` distribution or the actions (B,), and the
         one array is the actions (B, D). Draws and actions are clipped to the bounds.
+
+        For a `Dict`, the answer may be a dict with the same keys. A key with several factors
+        takes a list of entries.
         """
 
 
@@ -78,6 +82,7 @@ def has_memory(policy: Policy) -> bool:
 
 def ask(policy: Policy, batch: Batch, layout: ActionLayout) -> Distribution:
     """Call the policy, and check its answer against the action space."""
+    check_keys(getattr(policy, "action_space", None), layout)
     if batch.masks is not None and _numbers_joint_actions(policy, layout):
         batch = replace(batch, masks=_joint_masks(batch.masks, layout))
     answer = policy.distribution(batch)

@@ -48,13 +48,13 @@ def true_values(env: Environment | str, policy: Policy, gammas: Sequence[float])
         with closing(make_vector(env, 1)) as made:
             return true_values(made, policy, gammas)
     published = find_tables(env)
-    names = Names(published.factors)
+    layout = ActionLayout.of(published.action_space)
+    names = Names(published.factors or layout.names)
     source = Source(
         published.action_space, published.observation_space, wrapper_names(env), names=names
     )
     policy = suited_to(policy, source)
     _refuse_memory(policy)  # which the wrappers of its training may have given it
-    layout = ActionLayout.of(published.action_space)
     tables = read_tables(published, layout)
     horizon = published.tables["horizon"]
     rewards = list(islice(_expected_rewards(tables, policy, layout), horizon))

@@ -41,8 +41,9 @@ def info_array(values: Unchecked, key: str) -> Array:
         array = np.array(values)
         if array.dtype.kind in "biuf":
             return array
+    shown = values if isinstance(values, dict) else values[0]  # Gymnasium batches a dict by key
     raise InputError(
-        f"info[{key!r}] is {values[0]!r}. It must be an array of numbers with one row per "
+        f"info[{key!r}] is {shown!r}. It must be an array of numbers with one row per "
         "factor; pad shorter rows with zeros."
     )
 

@@ -3,11 +3,13 @@
 Gymnasium's `SyncVectorEnv` of one would do the same, but takes about a quarter longer.
 """
 
+from operator import itemgetter
+
 import numpy as np
 
 from ope.logs.envs.base import Env, Info, Outcome, SubEnvs, Unchecked, View
 from ope.logs.envs.batches import info_array, reward_array, stack_obs
-from ope.spaces import Array
+from ope.spaces import Array, Tree, map_tree
 
 
 class SingleEnv(SubEnvs):
@@ -19,8 +21,9 @@ class SingleEnv(SubEnvs):
     def reset(self, seed: int) -> View:
         return self._view(*self._env.reset(seed=seed))
 
-    def step(self, actions: Array) -> Outcome:
-        obs, reward, terminated, truncated, info = self._env.step(actions[0])
+    def step(self, actions: Tree) -> Outcome:
+        action = actions[0] if isinstance(actions, np.ndarray) else map_tree(itemgetter(0), actions)
+        obs, reward, terminated, truncated, info = self._env.step(action)
         # Copy before any reset, which may overwrite these arrays.
         reached = self._view(obs, info)
         sub_rewards = _entry(info, "sub_rewards")

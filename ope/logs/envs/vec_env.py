@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import compress
+from operator import itemgetter
 
 import numpy as np
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecFrameStack, VecNormalize
@@ -11,7 +12,7 @@ from ope.logs.envs.base import Info, Outcome, SubEnvs, Unchecked, View
 from ope.logs.envs.batches import copy_obs, info_array, missing_from_info, pad_rows, stack_obs
 from ope.policies.protocol import Policy
 from ope.policies.sb3.wrappers import peel
-from ope.spaces import Array, Tree
+from ope.spaces import Array, Tree, map_tree
 
 
 class VecSubEnvs(SubEnvs):
@@ -30,7 +31,9 @@ class VecSubEnvs(SubEnvs):
         self._env.seed(seed)
         return first_view(self._env, self._env.reset())
 
-    def step(self, actions: Array) -> Outcome:
+    def step(self, actions: Tree) -> Outcome:
+        if not isinstance(actions, np.ndarray):  # a `VecEnv` indexes them by sub-environment
+            actions = [map_tree(itemgetter(i), actions) for i in range(self.size)]
         return outcome_of(self._env, *self._env.step(actions))
 
     def published(self, name: str) -> Unchecked:

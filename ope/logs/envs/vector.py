@@ -24,7 +24,7 @@ from ope.logs.envs.batches import (
     reward_array,
     stack_obs,
 )
-from ope.spaces import Array, Space, map_tree
+from ope.spaces import Array, Space, Tree, map_tree
 
 AnyVectorEnv: TypeAlias = VectorEnv[Unchecked, Unchecked, Unchecked]
 
@@ -57,7 +57,7 @@ class VectorSubEnvs(SubEnvs):
         self._last_view = self._view(obs, info, self._all)
         return self._last_view
 
-    def step(self, actions: Array) -> Outcome:
+    def step(self, actions: Tree) -> Outcome:
         obs, rewards, terminated, truncated, info = self._env.step(actions)
         rewards = reward_array(rewards, self.size)
         terminated = np.array(terminated, bool)

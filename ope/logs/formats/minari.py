@@ -101,14 +101,16 @@ def read_minari(
     factors = numbered_factors(len(layout))
     with refusing_damage(dataset.storage.data_path, "Minari dataset"):
         ours = dataset.storage.metadata.get(KEY)
+        stored = Metadata.from_json(ours)
+        if stored.action_space is not None:  # a `Dict`, with its keys in the log's order
+            layout = ActionLayout.of(stored.action_space)
         episodes = _read_episodes(dataset)
-        table = _step_columns(episodes, len(factors))
+        table = _step_columns(episodes, layout)
         obs = _split_final([episode.observations for episode in episodes])
         if any(len(leaf) != len(table["reward"]) for _, leaf in leaves(obs.steps)):
             raise InputError("A Minari episode needs one observation more than it has steps.")
         infos = _read_infos(episodes, factors, columns)
 
-    stored = Metadata.from_json(ours)
     by_position = stored
     if ours is not None:
         by_position = replace(stored, factors=factors, action_space=layout.space, labels={})
@@ -127,6 +129,7 @@ def read_minari(
         fields["abstractions"] = tuple(rows.steps for rows in abstractions)
         if all(rows.final is not None for rows in abstractions):
             fields["final_abstractions"] = tuple(rows.final for rows in abstractions)
+    fields["factors"] = layout.names
     if ours is not None:
         fields |= _as_we_wrote_it(ours, stored, episodes)
         fields |= _sampling(ours, episodes, columns)
@@ -209,15 +212,16 @@ def _read_episodes(dataset: "MinariDataset") -> "list[EpisodeData]":
     return episodes
 
 
-def _step_columns(episodes: "list[EpisodeData]", n_factors: int) -> dict[str, Array]:
+def _step_columns(episodes: "list[EpisodeData]", layout: ActionLayout) -> dict[str, Array]:
     """(S,) the columns that Minari has its own place for."""
 
-    def joined(attribute: str, *row_shape: int) -> Array:
-        parts = [np.reshape(getattr(one, attribute), (len(one), *row_shape)) for one in episodes]
+    def joined(attribute: str) -> Array:
+        parts = [np.reshape(getattr(one, attribute), len(one)) for one in episodes]
         return np.concatenate(parts)
 
-    actions = joined("actions", n_factors)
-    table = {f"action_{d}": actions[:, d] for d in range(n_factors)}
+    by_episode = [layout.from_env(one.actions).reshape(len(one), len(layout)) for one in episodes]
+    actions = np.concatenate(by_episode)
+    table = {f"action_{d}": actions[:, d] for d in range(len(layout))}
     table["reward"] = joined("rewards")
     table["terminated"] = joined("terminations")
     table["truncated"] = joined("truncations")

@@ -18,7 +18,7 @@ from ope.logs.formats.minari import REQUIRED_FIELDS, import_minari
 from ope.logs.table.metadata import KEY
 from ope.logs.table.space_json import Json
 from ope.logs.table.write import describe, log_prob_columns, number_columns
-from ope.spaces import ActionLayout, Array, Space, Tree, map_tree, take_rows
+from ope.spaces import ActionLayout, Array, Space, Tree, has_keys, map_tree, take_rows
 
 if TYPE_CHECKING:
     from minari import MinariDataset
@@ -64,7 +64,11 @@ def _our_metadata(log: Episodes) -> Json:
     if log.ids is not None:
         ids = log.ids.tolist() if log.ids.dtype.kind in "iu" else [str(name) for name in log.ids]
     absent = [name for name in REQUIRED_FIELDS if getattr(log, name) is None]
-    ours = describe(log).to_json() | {"ids": ids, "absent": absent}
+    described = describe(log)
+    if log.action_space is not None and has_keys(log.action_space):
+        # Minari sorts the keys when it reads them, and the infos name the factors by position.
+        described = replace(described, action_space=log.action_space)
+    ours = described.to_json() | {"ids": ids, "absent": absent}
     if log.subjects is not None:
         are_numbers = log.subjects.dtype.kind in "biuf"
         ours["subject"] = (log.subjects if are_numbers else log.subjects.astype(str)).tolist()
@@ -136,7 +140,7 @@ def _buffers(log: Episodes) -> Iterator[EpisodeBuffer]:
             infos[key] = np.concatenate([[0.0], values[rows]])  # the reset's row says nothing
         yield import_minari().data_collector.EpisodeBuffer(
             observations=_with_final(log.obs, log.final_obs, rows, n),
-            actions=actions[rows],
+            actions=take_rows(actions, rows),
             rewards=log.rewards[rows],
             terminations=is_last & log.terminated[n],
             truncations=is_last & log.truncated[n],

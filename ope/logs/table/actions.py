@@ -8,12 +8,12 @@ from gymnasium import spaces
 from numpy.typing import DTypeLike
 
 from ope.errors import InputError, show, show_all
-from ope.logs.arrays import Kind, Labels
+from ope.logs.arrays import Kind, Labels, numbered_factors
 from ope.logs.table import notation
 from ope.logs.table.cells import Cells
 from ope.logs.table.header import Header
 from ope.logs.table.labels import ColumnLabels, encode, find_labels, labels_option
-from ope.spaces import ActionLayout, Array, Space
+from ope.spaces import ActionLayout, Array, Space, has_keys
 
 _NEEDS_ACTION = "Every row needs an action."
 
@@ -114,6 +114,7 @@ def fit_actions(
             f"{len(layout)}. Give one action column per factor, or leave out a column that is "
             "none with the columns option."
         )
+    _check_keys(factors, layout, stored_together=exact)
     fitted: list[Array] = []
     kinds: list[Kind] = []
     for d, values in enumerate(columns):
@@ -122,7 +123,7 @@ def fit_actions(
             _check_labels(factors[d], labels[factors[d]], layout, d)
             values = values + low
         if not (layout.discrete or exact):
-            values = _snap_to_bounds(values, low, high, space.dtype)
+            values = _snap_to_bounds(values, low, high, layout.dtype)
 
         least, most = values.min(), values.max()
         if least < low or most > high or (layout.discrete and not is_whole(values)):
@@ -142,6 +143,18 @@ def fit_actions(
         else:
             kinds.append("continuous")
     return fitted, tuple(kinds)
+
+
+def _check_keys(factors: tuple[str, ...], layout: ActionLayout, stored_together: bool) -> None:
+    """Gymnasium sorts a `Dict`'s keys, so its order alone does not say which column is which."""
+    if stored_together or not has_keys(layout.space) or factors == layout.names:
+        return
+    if layout.misplaces(factors) or factors != numbered_factors(len(layout)):
+        raise InputError(
+            f"The log's factors are {show_all(factors)}, but those of {layout.space} are "
+            f"{show_all(layout.names)}, in that order. Give Dict a list of (key, space) pairs with "
+            "the log's names, in the log's order."
+        )
 
 
 def _check_labels(factor: str, labels: Labels, layout: ActionLayout, d: int) -> None:

@@ -132,11 +132,12 @@ def _actions(
     """(S, D) `actions`, with their `kinds`, `labels` and `action_space`."""
     columns, labels = read_actions(header, cells, given_labels)
     stored = header.stored
-    space = stored.action_space if given_space is None else given_space
-    if stored.action_space is not None and space != stored.action_space:
+    # The stored one comes first, since an equal `Dict` may have its keys in another order.
+    space = given_space if stored.action_space is None else stored.action_space
+    if given_space is not None and given_space != space:
         raise InputError(
-            f"action_space is {space}, but the log stores {stored.action_space}. Leave it out: it "
-            "is for logs that store none."
+            f"action_space is {given_space}, but the log stores {space}. Leave it out: it is for "
+            "logs that store none."
         )
 
     def refuse(d: int, row: int, remedy: str) -> InputError:

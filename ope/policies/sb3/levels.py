@@ -19,7 +19,7 @@ from ope.policies.sb3.probe import examples
 from ope.policies.sb3.route import Route
 from ope.policies.sb3.scale import Traces
 from ope.policies.source import Source
-from ope.spaces import ActionLayout, Array, Space, Tree, leaves, map_tree
+from ope.spaces import ActionLayout, Array, Composite, Space, Tree, leaves, map_tree
 
 # The share of rows that may lie outside declared bounds, which environments do not always keep.
 _STRAYS = 0.05
@@ -136,12 +136,14 @@ def _layout(space: Space) -> ActionLayout | None:
 def _fits(space: Space, logged: Space) -> bool:
     layout = _layout(space)
     same_factors = layout is not None and len(layout) == len(ActionLayout.of(logged))
-    return same_factors and actions_fit(space, logged)
+    # No model acts in a `Dict`, so a log in one is from beneath the wrapper that builds it.
+    same_form = isinstance(space, Composite) == isinstance(logged, Composite)
+    return same_factors and same_form and actions_fit(space, logged)
 
 
 def _holds(space: Space, actions: Array) -> bool:
     layout = _layout(space)
-    if layout is None or len(layout) != actions.shape[1]:
+    if layout is None or isinstance(space, Composite) or len(layout) != actions.shape[1]:
         return False
     if layout.discrete != (not (actions % 1).any()):
         return False

@@ -51,12 +51,15 @@ def expected_errors(
     typical_gain = float(np.median([gain for gain in gains if np.isfinite(gain)] or [0.0]))
     own = {name: _own_error(one, typical_gain, returns, confidence) for name, one in judged.items()}
 
+    references = [name for name, one in judged.items() if _can_be_a_reference(one)]
+
     errors = {}
     for name, one in judged.items():
         excess = 0.0
-        for other_name, other in judged.items():
-            if other.point.assumes < one.point.assumes and _is_bounded(other):
-                chance = thresholds.GAP_ERRORS * math.hypot(own[name], own[other_name])
+        for reference in references if one.level > Level.OK else ():  # others passed such a test
+            other = judged[reference]
+            if other.point.assumes < one.point.assumes:
+                chance = thresholds.GAP_ERRORS * math.hypot(own[name], own[reference])
                 excess = np.fmax(excess, abs(one.estimate.value - other.estimate.value) - chance)
         errors[name] = math.hypot(own[name], excess)
     return errors
@@ -113,6 +116,10 @@ def _why(best: str, judged: Mapping[str, Judged]) -> str:
             f"{best} is the most precise estimate with known assumptions that passes every check."
         )
     return f"{best} is the most precise of the {len(passed)} estimates that pass every check."
+
+
+def _can_be_a_reference(judged: Judged) -> bool:
+    return _is_bounded(judged) and judged.level < Level.BIASED
 
 
 def _is_bounded(judged: Judged) -> bool:

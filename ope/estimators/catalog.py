@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
+import numpy as np
+
 from ope.errors import MissingData
 from ope.estimators.forms import FORMS
 from ope.estimators.importance import ImportanceSampling, name_in_scope
@@ -20,6 +22,7 @@ from ope.estimators.table_model import TableModel
 from ope.estimators.table_values import MarginalizedIS, TableDirectMethod, TableDoublyRobust
 from ope.estimators.value_functions import ValueFunctions, value_functions
 from ope.learners.dynamics.tables import learn_dynamics
+from ope.learners.q.features import FeatureSet
 from ope.learners.transitions import n_codes
 from ope.structure.state import state_of, why_opaque
 from ope.structure.variables import Key, width
@@ -191,17 +194,11 @@ def _is_too_sparse(functions: ValueFunctions) -> bool:
     if functions.scope != "standard" or len(log.factors) == 1:
         return False
     # Such a table would run if the factors were hidden, and stating them must cost nothing.
-    if functions.features[0].can_be_pooled and not _has_factored_model(functions.problem):
+    dynamics = learn_dynamics(log, functions.problem.given_edges)
+    if functions.features[0].can_be_pooled and not dynamics.is_factored:
         return False
     most_coefficients = max(log.n_steps // _ROWS_PER_COEFFICIENT, _SMALL_TABLE)
     return table.n_coefficients > most_coefficients or len(table.centers) > _MAX_CONTINUOUS
-
-
-def _has_factored_model(problem: Problem) -> bool:
-    """Whether `Model` has small tables, with all that matters to each variable."""
-    searches = learn_dynamics(problem.episodes, problem.given_edges).searches
-    is_short = (s.starved or any(family.left_out for family in s.families) for s in searches)
-    return problem.episodes.abstractions is not None and not any(is_short)
 
 
 def _work_per_sweep(functions: ValueFunctions) -> int:
@@ -211,5 +208,14 @@ def _work_per_sweep(functions: ValueFunctions) -> int:
         if table.centers:  # with continuous variables, every row is distinct
             work += 8 * n_steps * (1 + len(table.centers))
         else:
-            work += 4 * min(len(table.counts) ** 2, n_steps)
+            work += 4 * _n_transitions(features)
     return work
+
+
+def _n_transitions(features: FeatureSet) -> int:
+    """About how many distinct ones a discrete table has."""
+    table = features.table
+    if table.n_cells <= _SMALL_TABLE:
+        return min(table.n_cells**2, len(table.cells))
+    states = features.table_of(features.keys)
+    return len(np.unique(table.cells[:-1] * states.n_cells + states.cells[1:]))

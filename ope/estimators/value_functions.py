@@ -246,8 +246,9 @@ def _world_is_timed(problem: Problem, log: Episodes, groups: Sequence[Group]) ->
     The model takes any hint of that, as a needless parent costs it little. But a table that is thin
     already would fall apart, so there the value's own errors must show it.
     """
-    if not learn_dynamics(log, problem.given_edges).is_timed:
-        return False
+    dynamics = learn_dynamics(log, problem.given_edges)
+    if not dynamics.is_timed or dynamics.is_factored:
+        return dynamics.is_timed
     features = FeatureSet(state_of(log), groups[0], timed=False)
     if len(groups) > 1 or not features.can_be_pooled or not is_thin(features.table):
         return True

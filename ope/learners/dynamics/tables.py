@@ -97,6 +97,13 @@ class Dynamics:
         """Whether anything depends on the step."""
         return STEP in self.parents or LAST_STEP in self.parents
 
+    @property
+    def is_factored(self) -> bool:
+        """Whether it has the factors' own states, and all that matters to each variable."""
+        left_out = (family.left_out for search in self.searches for family in search.families)
+        is_short = any(left_out) or any(search.starved for search in self.searches)
+        return self.state.encoded.log.abstractions is not None and not is_short
+
     def inputs(self, frame: Frame, step: int, size: int) -> Inputs:
         """Add the step and the totals to B states and actions, as far as they are parents."""
         encoded_log = self.state.encoded

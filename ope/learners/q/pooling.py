@@ -8,7 +8,8 @@ the target's probability of the action, and one in the action's share of the sta
 Axes: S rows, U states, K joint actions, E entries (a state and an action), F coefficients.
 """
 
-from itertools import product
+import math
+from itertools import accumulate, product
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ from ope.structure.variables import STEP, Frame, Key, take
 _THIN, _MIN_CELLS = 5, 50
 # Up to so many state variables each get effects of their own, and so many factors in each state.
 _MAX_VARIABLES, _MAX_FACTORS = 8, 4
+# The most coefficients of effects that the states share.
+_MAX_CROSSED = 500
 # The greatest penalties, in rows. A value sums over many cells, so their noise averages out where a
 # bias would not, and it calls for less shrinking than each cell's own prediction does. Shrinking a
 # state's effect costs most, as it happens again at every step.
@@ -96,15 +99,26 @@ def _effects(feature_set: FeatureSet) -> dict[tuple[Key, ...], float]:
     ridges = {state + choice: _CELL_RIDGE * len(choices) for choice in choices}
     ridges[state] = _STATE_RIDGE
 
-    parts = [tuple(key for key in state if key != STEP)]
-    if len(state) <= _MAX_VARIABLES:
-        parts += [(key,) for key in state]
-    for part, choice in product(parts, [*choices, ()]):
-        ridges.setdefault(part + choice, _SHARED_RIDGE)
-    for choice in [actions, *each_factor]:
-        ridges.setdefault(choice, _SHARED_RIDGE)
+    untimed = tuple(key for key in state if key != STEP)
+    for choice in [*choices, ()]:
+        ridges.setdefault(untimed + choice, _SHARED_RIDGE)
+
+    variables = [(key,) for key in state] if len(state) <= _MAX_VARIABLES else []
+    crossed = [part + choice for part, choice in product([*variables, ()], [*choices, ()])]
+    new = [keys for keys in dict.fromkeys([*crossed, *each_factor]) if keys not in ridges]
+    ridges |= dict.fromkeys(_affordable(new, feature_set.frame), _SHARED_RIDGE)
     ridges.pop((), None)
     return ridges
+
+
+def _affordable(effects: list[tuple[Key, ...]], frame: Frame) -> list[tuple[Key, ...]]:
+    """The smallest of these kinds. They cut across each other, so their factorization is dense."""
+    sizes = {keys: math.prod(frame[key].size for key in keys) for keys in effects}
+    ordered = sorted(effects, key=lambda keys: sizes[keys])
+    totals = accumulate(sizes[keys] for keys in ordered)
+    return [keys for keys, total in zip(ordered, totals, strict=True) if total <= _MAX_CROSSED][
+        ::-1
+    ]
 
 
 def _entries(feature_set: FeatureSet, choices: TargetChoices) -> _Entries:

@@ -139,6 +139,20 @@ MIN_EFFECTIVE_EPISODES = 5
 # dozens of such tests, and one false alarm marks an estimate unreliable.
 AGREEMENT = 0.998
 
+# --- The return distribution (risk.py and spread.py) ---
+
+# Effective episodes in a tail. Below the first, it is mostly a guess. Below the second, they say
+# too little of its shape for an interval to hold.
+TAIL_UNRELIABLE = 5
+TAIL_CAUTION = 20
+# A tail is compared with a model's if it has so many.
+TAIL_TO_COMPARE = 10
+# A gap counts at so many standard errors, as some twenty overlapping ones are looked at.
+SPREAD_ERRORS = 3.5
+# The share by which a model may miss a tail of the logging policy. The intervals grow to cover any
+# such error; but one this large suggests others where the target goes.
+SPREAD_MISFIT = Limits(0.15, 0.5)
+
 # --- Rounding ---
 
 # Relative to the numbers compared: what arithmetic in float64 can leave, and what float32 can.

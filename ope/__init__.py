@@ -14,6 +14,7 @@ __all__ = [
     "InputError",
     "Policy",
     "Result",
+    "ReturnDistribution",
     "SB3Policy",
     "StructureCheck",
     "UniformPolicy",
@@ -26,6 +27,7 @@ __all__ = [
     "load",
     "plot_study",
     "policy_divergence",
+    "return_distribution",
     "study",
     "true_value",
 ]

@@ -2,6 +2,7 @@
 
 from ope.api.evaluation import check, compare, evaluate
 from ope.api.exact import true_value
+from ope.api.risk import return_distribution
 from ope.api.studies import plot_study, policy_divergence, study
 from ope.diagnostics.conditions import StructureCheck
 from ope.diagnostics.verdicts import Estimate
@@ -15,4 +16,5 @@ from ope.policies.protocol import Batch, Policy
 from ope.policies.sb3 import SB3Policy
 from ope.policies.simple import FactoredPolicy, UniformPolicy
 from ope.results.comparison import Comparison, Difference
+from ope.results.distribution import ReturnDistribution
 from ope.results.result import Result

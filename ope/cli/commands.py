@@ -14,6 +14,7 @@ from ope.cli.importing import module_of
 from ope.cli.named_policies import UNIFORM
 from ope.cli.policies import Policies, actions_of
 from ope.cli.reading import Reading
+from ope.cli.risk import RiskFlags, risk_paragraphs
 from ope.errors import InputError, printable
 from ope.logs.limits import MAX_EPISODE_STEPS
 
@@ -116,6 +117,7 @@ def evaluate(
     json: Json = False,
     policies: Policies,
     reading: Reading,
+    risk: RiskFlags,
 ) -> None:
     """Estimate what a policy is worth from a log, and say how far to trust the answer.
 
@@ -132,6 +134,7 @@ def evaluate(
     # Mistakes in the flags are reported before a large log is read.
     check_gamma(gamma)
     check_interval(confidence, interval)
+    risk.check()
     inputs = [log, *policies.files]
     if structure:
         inputs.append(structure)
@@ -151,7 +154,7 @@ def evaluate(
 
     answer: Result | Comparison
     with connected(scheduler) as client, working("Evaluating"):
-        needs_whole_log = fit_behavior or interval == "bootstrap"
+        needs_whole_log = risk.asked_for or fit_behavior or interval == "bootstrap"
         workers = Workers(n_jobs, client)
         # It may be a `Source`, which `evaluate` takes though its public signature does not say so.
         opened: Any = open_log(log, reading.keywords(), workers, whole=needs_whole_log)
@@ -163,12 +166,14 @@ def evaluate(
             answer = evaluation.compare(opened, targets, **options)
         else:
             answer = evaluation.evaluate(opened, _only(targets), **options)
+        if risk.asked_for:
+            answer = risk.added_to(answer, episodes, targets, options)
 
     if report:  # first, so that it is written even if the reader of a pipe stops early
         from ope.results.page import save_page  # loads matplotlib
 
         save_page(answer, report, command=shlex.join(["ope", *context.obj]), files=inputs)
-    print(json_text(answer) if json else answer)
+    print(json_text(answer) if json else "\n\n".join([str(answer), *risk_paragraphs(answer)]))
 
 
 def check(

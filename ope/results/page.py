@@ -22,6 +22,7 @@ from ope.logs.formats.saving import replacing, writable
 from ope.results import plots, words
 from ope.results.canvas import NARROW, WIDE, inline_svg
 from ope.results.colors import color_of
+from ope.results.risk_plot import plot_risk
 from ope.results.text import headline
 from ope.errors import printable
 
@@ -89,6 +90,7 @@ def _jinja_environment() -> jinja2.Environment:
     helpers = {
         "plot": lambda result, kind: at_both_widths(partial(plots.plot, result, kind)),
         "plot_ranking": lambda ranked: at_both_widths(partial(plots.plot_ranking, ranked)),
+        "plot_risk": lambda risk: at_both_widths(partial(plot_risk, risk)),
         "headline": headline,
         "words": words,
         "color_of": color_of,

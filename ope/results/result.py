@@ -15,6 +15,7 @@ from ope.diagnostics.verdicts import Estimate
 from ope.estimators.catalog import ALIASES
 from ope.estimators.evidence import ComponentWeights, Reproduction
 from ope.errors import suggest
+from ope.results.risk import Risk
 from ope.results.text import preformatted, result_text
 
 if TYPE_CHECKING:
@@ -54,6 +55,7 @@ class Result:
     logged_stderr: float = math.nan  # its standard error
     learner: str | None = None
     n_subjects: int | None = None  # if the log names any
+    risk: Risk | None = None  # if `--worst` or `--below` asked for it
 
     # What `weights` is made from: each scope's components, and each factor's unsupported mass.
     _weights_by_scope: dict[str, list[ComponentWeights]] = field(default_factory=dict)

@@ -19,6 +19,7 @@ from ope.estimators.evidence import (
     TableModelEvidence,
     ValueFunctionEvidence,
     WeightEvidence,
+    WindowEvidence,
 )
 from ope.estimators.problem import Problem
 from ope.estimators.protocol import Assumption, PointEstimate
@@ -81,6 +82,8 @@ def _concerns_of_all(
                 yield from markov.markov_concerns(one.log, problem)
                 yield from blanks.blank_concerns(one.log, problem)
                 yield from simulations.surround_concerns(problem)
+            case WindowEvidence():
+                yield markov.window_note(one)
             case FitEvidence():
                 yield from fits.coverage_concerns(name, one, problem)
             case TableModelEvidence():

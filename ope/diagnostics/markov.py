@@ -8,6 +8,7 @@ import numpy as np
 from ope.diagnostics import thresholds
 from ope.diagnostics.concerns import Concern, Level
 from ope.errors import MissingData, listed
+from ope.estimators.evidence import WindowEvidence
 from ope.estimators.problem import Problem
 from ope.learners.dynamics.tables import ROW, Dynamics, learn_dynamics
 from ope.logs.arrays import LogProbs
@@ -60,6 +61,13 @@ def markov_concerns(log: Episodes, problem: Problem) -> Sequence[Concern]:
     if concerns or problem.horizon == 1 or not problem.has_ratios:
         return concerns
     return list(_carryover(learn_dynamics(log, problem.given_edges), problem))
+
+
+def window_note(evidence: WindowEvidence) -> Concern:
+    return Concern(
+        Level.OK,
+        f"Earlier steps matter, so fitted estimators added to the logged state: {evidence.added}.",
+    )
 
 
 def unexplained_behavior(log: Episodes) -> Concern | None:

@@ -8,6 +8,7 @@ import numpy as np
 from ope.errors import MissingData
 from ope.estimators.forms import FORMS
 from ope.estimators.importance import ImportanceSampling, name_in_scope
+from ope.estimators.memory import Use, WithMemory, with_memory
 from ope.estimators.neural import (
     NeuralDirectMethod,
     NeuralDoublyRobust,
@@ -86,9 +87,19 @@ def resolve(estimator: str | Estimator, problem: Problem) -> Estimator:
     """The estimator that a name stands for on this problem. An object stands for itself."""
     if not isinstance(estimator, str):
         return estimator
+    if isinstance(ESTIMATORS[estimator], ImportanceSampling):
+        return ESTIMATORS[estimator]
+    use = _use_of(estimator, problem)
     if is_chosen_from_the_log(estimator, problem) and learner_of(problem) == "networks":
-        return _NEURAL[estimator]
-    return ESTIMATORS[estimator]
+        return WithMemory(_NEURAL[estimator], use)
+    return WithMemory(ESTIMATORS[estimator], use)
+
+
+def _use_of(name: str, problem: Problem) -> Use:
+    """What a fitted estimator's window of earlier steps is chosen for."""
+    if not needs_networks(problem):
+        return "table model" if name == "Model" else "table values"
+    return "networks" if is_chosen_from_the_log(name, problem) and has_torch() else "rough tables"
 
 
 def is_chosen_from_the_log(name: str, problem: Problem) -> bool:
@@ -149,7 +160,8 @@ def _why_skip(name: str, problem: Problem) -> str | None:
         return _SLOW
     if name == "Model":
         return None
-    return _why_skip_value_functions(problem, "Dec" if name.startswith("Dec") else "standard")
+    windowed = with_memory(problem, _use_of(name, problem))
+    return _why_skip_value_functions(windowed, "Dec" if name.startswith("Dec") else "standard")
 
 
 def _networks_are_quick(problem: Problem) -> bool:

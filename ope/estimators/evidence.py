@@ -72,6 +72,13 @@ class MarkovEvidence:
     log: Episodes  # the problem's own, or one with fewer columns of state
 
 
+@dataclass(frozen=True)
+class WindowEvidence:
+    """The fit's state includes earlier steps."""
+
+    added: str  # which, for a sentence
+
+
 @dataclass(frozen=True, eq=False)
 class TableModelEvidence:
     """The estimate is the target's value in these tables."""
@@ -155,6 +162,7 @@ Evidence: TypeAlias = (
     | Decomposition
     | FitEvidence
     | MarkovEvidence
+    | WindowEvidence
     | TableModelEvidence
     | ValueFunctionEvidence
     | ResampledFits

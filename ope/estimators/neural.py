@@ -34,6 +34,8 @@ from ope.logs.episodes import Episodes
 _NOISE_ALLOWED = 2
 # The share of an outcome's variance that the step must explain to become an input.
 _TIMED = 0.005
+# And the share that earlier steps must. A network's own misfit leaves them up to about half of it.
+_REMEMBERED = 0.1
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,6 @@ class NeuralModel:
     def estimate(self, problem: Problem) -> PointEstimate:
         """The interval grows by what the second opinion's own noise cannot explain."""
         point = _by_rollouts(problem)
-        if problem.target_policy.has_memory:  # its value is no function of the state
-            return replace(point, evidence=(*point.evidence, SecondOpinion("DM")))
         opinion = _second_opinion(point, "DM", _by_values(problem))
         # One fit has twice the variance of the two's mean. Either side may be at fault: half each.
         noise = _NOISE_ALLOWED * np.sqrt(2 * opinion.variance)
@@ -63,7 +63,8 @@ class NeuralDirectMethod:
         """Where the target goes, and whether the state is Markov, are known from the model.
 
         Two fits say little of their own error. So it counts as no less than the model's, and the
-        whole disagreement counts as theirs.
+        whole disagreement counts as theirs. That covers a target which remembers more than the
+        state holds, as the model runs the target itself.
         """
         point = _by_values(problem)
         if problem.horizon == 1:
@@ -97,6 +98,12 @@ def has_torch() -> bool:
     except ImportError:
         return False
     return True
+
+
+def needs_memory(problem: Problem) -> bool:
+    """Whether earlier steps explain much of what networks on the logged state cannot."""
+    ensemble = _ensemble(problem.episodes, problem.transitions, problem.seed, problem.device)
+    return bool(ensemble.memory.explained.max() > _REMEMBERED)
 
 
 def _second_opinion(point: PointEstimate, name: str, other: PointEstimate) -> SecondOpinion:
@@ -141,7 +148,7 @@ def _by_values(problem: Problem) -> PointEstimate:
     data = problem.transitions
     start_values = np.array([fit.v[data.starts] for fit in _halves(problem).fits])
     diverged = not np.isfinite(start_values).all()
-    evidence = ValueFunctionEvidence(problem.target_policy.has_memory, diverged=diverged)
+    evidence = ValueFunctionEvidence(target_reads_more=False, diverged=diverged)
     point = PointEstimate.of_fits(
         data.reward_names, start_values, data.sampling, Assumption.MARKOV_STATE, (evidence,)
     )

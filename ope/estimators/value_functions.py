@@ -30,6 +30,7 @@ from ope.structure.parents import ROWS_PER_COEFFICIENT, threshold_for
 from ope.structure.state import state_of
 from ope.structure.tables import Regression, Table
 from ope.structure.variables import STEP, Variable
+from ope.structure.window import MEMORY
 
 # The p-value at which errors are taken to follow the state, so that finer bins are worth a try.
 _REFINE_BELOW = 0.02
@@ -257,6 +258,6 @@ def _world_is_timed(problem: Problem, log: Episodes, groups: Sequence[Group]) ->
 
 @cached
 def _with_abstractions_only(log: Episodes) -> Episodes:
-    if all(key.role == "abstraction" for key in state_of(log).core):
+    if all(key.role in ("abstraction", MEMORY) for key in state_of(log).core):
         return log
     return replace(log, obs=None, final_obs=None, masks=None)

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ope.learners.memory.carrying import Carrier
 from ope.logs.cache import cached
 from ope.logs.episodes import Episodes
 from ope.logs.rewards import REMAINDER, TOTAL, unowned, unused
@@ -50,6 +51,7 @@ class Transitions:
     # All True where no structure is declared.
     state_parents: Array  # (K, K + D)
     reward_parents: Array  # (P, K + D)
+    carrier: Carrier  # for a state that includes earlier steps
 
     def __post_init__(self) -> None:
         # Every learner is given the same arrays, and some are the log's own.
@@ -138,6 +140,8 @@ def transitions_of(log: Episodes, structure: Edges | None) -> Transitions:
 
     actions = [state.frame[Key("action", d)] for d in range(len(log.factors))]
     rewards = _reward_parts(log)
+    state_sizes = [n_codes(coding) for coding in state.codings.values()]
+    action_sizes = [action.size * action.is_discrete for action in actions]
     return Transitions(
         states=visited[: log.n_steps],
         actions=np.column_stack([action.numbers for action in actions]),
@@ -148,12 +152,13 @@ def transitions_of(log: Episodes, structure: Edges | None) -> Transitions:
         steps=log.row_steps,
         episodes=log.row_episodes,
         sampling=sampling_of(log),
-        state_sizes=tuple(n_codes(coding) for coding in state.codings.values()),
-        action_sizes=tuple(action.size * action.is_discrete for action in actions),
+        state_sizes=tuple(state_sizes),
+        action_sizes=tuple(action_sizes),
         state_names=tuple(state.name(key) for key in state.core),
         reward_names=tuple(rewards),
         state_parents=_state_parents(state, structure),
         reward_parents=_reward_parents(state, structure, len(rewards)),
+        carrier=Carrier.of(state, visited, state_sizes + action_sizes),
     )
 
 
@@ -187,6 +192,7 @@ def _visited_states(state: StateVariables) -> Array:
     n_rows = log.n_steps + len(log) * state.has_final
     logged = columns("abstraction", with_final(log, "abstractions"))
     logged |= columns("obs", with_final(log, "obs"))
+    logged |= {key: state.codings[key].decode(state.visited[key]) for key in state.updates}
     visited = np.empty((n_rows, len(state.core)))
     for k, (key, coding) in enumerate(state.codings.items()):
         values = state.visited[key].codes if n_codes(coding) else logged[key]

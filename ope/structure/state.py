@@ -8,7 +8,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -34,6 +34,7 @@ from ope.structure.variables import (
     take,
     width,
 )
+from ope.structure.window import Update, added_variables
 
 MAX_COLUMNS = 256
 # A rule is tried on so many rows first, on which most false ones fail.
@@ -94,6 +95,7 @@ class StateVariables:
     # The core variables in the S rows. Those whose final values are logged have N more rows.
     visited: Frame
     has_final: bool  # whether all the core variables have their final values
+    updates: dict[Key, Update] = field(default_factory=dict)  # of a window's core variables
 
     @property
     def core(self) -> list[Key]:
@@ -112,6 +114,8 @@ class StateVariables:
 
     def name(self, key: Key) -> str:
         """A variable, for a sentence."""
+        if key in self.updates:  # only a change is ever predicted, and that is its origin's move
+            return self.name(self.updates[key].origins[0])
         if key.role != "abstraction":
             whole = "observation" if key.role == "obs" else key.role
             return f"entry {key.column} of the {whole}"
@@ -125,11 +129,13 @@ class StateVariables:
         return self.derived[key].sources if key in self.derived else [key]
 
     def view(self, *factors: int) -> list[Key]:
-        """The core variables behind these factors' abstractions."""
+        """The core variables behind these factors' abstractions, and a window's on their past."""
         keys = []
         for d in factors:
             for key in self.encoded.view(d):
                 keys += self.sources(key)
+        own = {*keys, *(Key("action", d) for d in factors)}
+        keys += [key for key, update in self.updates.items() if own.intersection(update.origins)]
         return distinct(keys)
 
     def column(self, key: Key, frame: Frame, n_rows: int) -> Array:
@@ -205,7 +211,10 @@ def state_of(log: Episodes) -> StateVariables:
         else:
             derived[key] = rule
     has_final = bool(visited) and all(len(core.codes) > log.n_steps for core in visited.values())
-    return StateVariables(encoded_log, codings, derived, visited, has_final)
+    updates = {}
+    for key, added in added_variables(encoded_log, codings, visited, has_final).items():
+        codings[key], visited[key], updates[key] = added
+    return StateVariables(encoded_log, codings, derived, visited, has_final, updates)
 
 
 def _coding(key: Key, values: Array, log: Episodes) -> Coding:

@@ -15,6 +15,7 @@ import numpy as np
 
 from ope.learners.dynamics.endings import find_ending_rule
 from ope.learners.inputs import Encoder, Inputs
+from ope.learners.memory.carrying import Carrier
 from ope.learners.protocols import Step
 from ope.learners.transitions import Transitions
 from ope.spaces import Array
@@ -49,7 +50,7 @@ class NeuralDynamics:
         inputs, arrival = Inputs.of(data, self.timed), _Arrival.of(data)
         logged = inputs(data.states, data.actions, data.steps)
         before, after = data.states[data.has_next], data.next_states[data.has_next]
-        changes = Changes.of(before, after, data.state_sizes)
+        changes = Changes.of(before, data.carrier.left_to_learn(before, after), data.state_sizes)
         reward_reads = arrival.read_by_rewards(inputs.read_by(data.reward_parents))
         rule = arrival.ending_rule(data)
         # Where no network has to learn the endings, that head costs least in a reward's group.
@@ -70,7 +71,7 @@ class NeuralDynamics:
                 device=self.device,
             )
         return [
-            _NeuralModel(inputs, changes, arrival, rule, next_state, reward)
+            _NeuralModel(inputs, changes, data.carrier, arrival, rule, next_state, reward)
             for next_state, reward in zip(next_states, rewards, strict=True)
         ]
 
@@ -153,6 +154,7 @@ class _NeuralModel:
 
     inputs: Inputs
     changes: "Changes"
+    carrier: Carrier
     arrival: _Arrival
     ending_rule: "DecisionTreeClassifier | None"
     next_state: "Conditional | None"
@@ -163,6 +165,7 @@ class _NeuralModel:
         next_states = states
         if self.next_state is not None:
             next_states = self.changes.after(states, self.next_state.sample(inputs, rng))
+        next_states = self.carrier.completed(states, actions, next_states)
         payoff = self.reward.predict(self.arrival.append(inputs, states, next_states))
         if self.ending_rule is None:
             terminated = rng.random(len(states)) < payoff.ending

@@ -14,6 +14,7 @@ import numpy as np
 
 from ope.learners.dynamics.additive import find_terms
 from ope.learners.dynamics.nodes import Continuous, Discrete, Draw, Mean
+from ope.learners.memory.nodes import drawing_order, known_node
 from ope.logs.cache import cached
 from ope.logs.episodes import Episodes
 from ope.logs.rewards import REMAINDER, TOTAL, unowned, unused
@@ -206,9 +207,14 @@ class _Learner:
         state = self.state
         shown = slice(None) if state.has_final else np.flatnonzero(~state.encoded.is_last)
         rows = rows.take(shown)
-        for key in state.core:
+        for key in drawing_order(state):
             next_key = key.as_("next")
             child = state.visited[key].take(state.encoded.next_rows[shown])
+            known = known_node(state, key, child, rows)
+            if known is not None:
+                self.nodes.append(known)
+                rows = rows.adding({next_key: child})
+                continue
             expected = self._expected_parents(next_key.without_column(), itself=[key])
             table = self._search(state.name(key), child, rows, expected, fallback=[key])
             if child.is_discrete:
@@ -296,7 +302,7 @@ class _Learner:
 
     def _options(self, rows: Rows) -> list[Option]:
         """The possible parents: the current step's, and the next state as far as it is drawn."""
-        next_state = [key.as_("next") for key in self.state.core]
+        next_state = [key.as_("next") for key in self.state.core if key not in self.state.updates]
         return self._current_options + each_alone(key for key in next_state if key in rows.frame)
 
     @cached_property

@@ -1,0 +1,1 @@
+"""Choose which earlier steps the state should include, and carry them forward in a model."""

@@ -4,7 +4,16 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import assert_never
 
-from ope.diagnostics import blanks, conditions, fits, markov, probabilities, simulations, weights
+from ope.diagnostics import (
+    blanks,
+    conditions,
+    fits,
+    markov,
+    probabilities,
+    simulations,
+    target_memory,
+    weights,
+)
 from ope.diagnostics.concerns import Concern, Level, total_bias
 from ope.estimators.evidence import (
     Decomposition,
@@ -24,6 +33,7 @@ from ope.estimators.evidence import (
 from ope.estimators.problem import Problem
 from ope.estimators.protocol import Assumption, PointEstimate
 from ope.learners.evidence import FitEvidence
+from ope.policies.protocol import has_memory
 from ope.structure.behavior import correlated_pairs
 
 UNKNOWN_BIAS = Concern(
@@ -72,6 +82,7 @@ def check_each(points: Mapping[str, PointEstimate], problem: Problem) -> dict[st
 def _concerns_of_all(
     name: str, evidence: tuple[Evidence, ...], problem: Problem
 ) -> Iterator[Concern]:
+    fit = next((one for one in evidence if isinstance(one, FitEvidence)), None)
     for one in evidence:
         match one:
             case WeightEvidence():
@@ -79,7 +90,7 @@ def _concerns_of_all(
             case Decomposition():
                 yield from conditions.decomposition_concerns(one, problem)
             case MarkovEvidence():
-                yield from markov.markov_concerns(one.log, problem)
+                yield from markov.markov_concerns(one.log, problem, fit)
                 yield from blanks.blank_concerns(one.log, problem)
                 yield from simulations.surround_concerns(problem)
             case WindowEvidence():
@@ -88,7 +99,12 @@ def _concerns_of_all(
                 yield from fits.coverage_concerns(name, one, problem)
             case TableModelEvidence():
                 yield from fits.missing_parents(one.dynamics)
+                if problem.policy is not None and has_memory(problem.policy):
+                    log = one.dynamics.state.encoded.log
+                    yield from target_memory.model_concerns(log, problem, fit)
             case ValueFunctionEvidence():
+                if one.target_reads_more:
+                    yield from _for_target_memory(evidence, problem, fit)
                 yield from fits.value_function_concerns(one)
             case ResampledFits():
                 yield from simulations.resampling_concerns(one)
@@ -104,6 +120,14 @@ def _concerns_of_all(
                 yield from _concerns_of_all(one.name, one.evidence, problem)
             case _:
                 assert_never(one)
+
+
+def _for_target_memory(
+    evidence: tuple[Evidence, ...], problem: Problem, fit: FitEvidence | None
+) -> list[Concern]:
+    log = next(one.log for one in evidence if isinstance(one, MarkovEvidence))
+    is_weighted = any(isinstance(one, Decomposition) and one.weighted for one in evidence)
+    return target_memory.value_function_concerns(log, problem, fit, is_weighted)
 
 
 def _may_use_probabilities(point: PointEstimate) -> bool:

@@ -18,11 +18,6 @@ LEARNED_SUB_REWARDS = Concern(
     "The log has only a total reward, so the Dec forms of DM, DR, WDR and MIS learned its parts by "
     "additive regression. A constant can move freely between those parts.",
 )
-TARGET_READS_MORE = Concern(
-    Level.BIASED,
-    "The target reads more than the logged state, so its value is no function of that state. "
-    "Use WDR, or pass the policy to Model.",
-)
 OWN_REGRESSOR = Concern(
     Level.CAUTION,
     "The regressor's own bias is unknown, and its variance is judged from two halves of the log. "
@@ -84,8 +79,6 @@ def outliving_concerns(outliving: float, problem: Problem) -> Iterator[Concern]:
 def value_function_concerns(evidence: ValueFunctionEvidence) -> Iterator[Concern]:
     if evidence.learned_sub_rewards:
         yield LEARNED_SUB_REWARDS
-    if evidence.target_reads_more:
-        yield TARGET_READS_MORE
     if evidence.diverged:
         yield DIVERGED
     if evidence.own_regressor:

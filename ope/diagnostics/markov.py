@@ -1,29 +1,30 @@
-"""What speaks against taking the logged state for all that the future depends on."""
+"""What speaks against taking the fitted state for all that the future depends on.
+
+A test shows that something else matters. Its stake then says how far that moves this value.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ope.diagnostics import thresholds
+from ope.diagnostics import stakes, thresholds
 from ope.diagnostics.concerns import Concern, Level
+from ope.diagnostics.stakes import Clue, Stake
 from ope.errors import MissingData, listed
 from ope.estimators.evidence import WindowEvidence
 from ope.estimators.problem import Problem
-from ope.learners.dynamics.tables import ROW, Dynamics, learn_dynamics
+from ope.learners.dynamics.tables import ROW, Search, learn_dynamics
+from ope.learners.evidence import FitEvidence
 from ope.logs.arrays import LogProbs
 from ope.logs.cache import cached
 from ope.logs.episodes import Episodes
 from ope.spaces import Array
+from ope.structure import history
 from ope.structure.dependence import is_exact
 from ope.structure.edges import Edges
-from ope.structure.history import (
-    carryover_p_value,
-    confounding_p_value,
-    memory_p_value,
-    with_finer_bins,
-)
 from ope.structure.learn import MIN_STEPS
+from ope.structure.parents import Family
 from ope.structure.state import StateVariables, state_of, why_opaque
 from ope.structure.tables import Table, TooManyCells
 from ope.structure.variables import STEP, Key, Variable, variable
@@ -45,22 +46,57 @@ _UNEXPLAINED = Concern(
     "The behavior's probabilities vary in ways that the logged state does not explain, and no "
     "importance sampling estimate is good enough to show that this is harmless.",
 )
+_FAINT = (
+    "The actions that the target favors may have a delayed effect on the reward, or that may be "
+    "chance. The intervals of fits allow for it."
+)
+_HARMLESS = (
+    "Something besides the fitted state helps to predict {}, but the log shows little effect of it "
+    "on the value. The intervals of fits allow for that."
+)
+# A stake is measured on so many of the variables that a test found, in so many tables.
+_MAX_VARIABLES, _MAX_CLUES = 3, 16
 
 
 class _Test(NamedTuple):
     predicted: str  # the variable, for a sentence
     p_value: float
+    clue: Clue | None = None
 
 
-def markov_concerns(log: Episodes, problem: Problem) -> Sequence[Concern]:
-    """`log` holds the states that were fitted, which may be fewer than the problem's."""
+class _Failure(NamedTuple):
+    """The tests of one kind that fail."""
+
+    sentence: str
+    names: str  # of the variables that are predicted
+    p_value: float  # the least, after Bonferroni's correction
+    worst: Level  # that so small a p-value can justify
+    clues: tuple[Clue, ...]
+
+
+class _Carryover(NamedTuple):
+    failure: _Failure
+    stake: Stake
+
+
+def markov_concerns(log: Episodes, problem: Problem, fit: FitEvidence | None) -> list[Concern]:
+    """`log` holds the states that were fitted. `fit` is None for an estimator that reports none."""
     try:
-        concerns = _concerns_for_any_target(log, problem.given_edges)
+        failures = _failures_for_any_target(log, problem.given_edges)
     except MissingData as error:
         return [Concern(Level.CAUTION, f"No check can tell whether the state is Markov. {error}")]
-    if concerns or problem.horizon == 1 or not problem.has_ratios:
-        return concerns
-    return list(_carryover(learn_dynamics(log, problem.given_edges), problem))
+    concerns = {one.sentence: _weighed(one, log, problem, fit) for one in failures}
+    carryover = _carryover(problem, log) if problem.horizon > 1 and problem.has_ratios else None
+    if carryover is not None:  # the same fault, so the worse of the two stands for both
+        aimed = _of_carryover(carryover, problem, fit)
+        general = concerns.get(_NOT_MARKOV, aimed)
+        worse = max(general, aimed, key=lambda concern: concern.level)
+        concerns[_NOT_MARKOV] = worse._replace(bias=max(general.bias, aimed.bias))
+    found = list(concerns.values())
+    if log.n_steps < MIN_STEPS:
+        reason = f"The log has {log.n_steps} steps, and checking a fit takes at least {MIN_STEPS}."
+        found.append(Concern(Level.CAUTION, reason))
+    return found
 
 
 def window_note(evidence: WindowEvidence) -> Concern:
@@ -75,8 +111,65 @@ def unexplained_behavior(log: Episodes) -> Concern | None:
     return _UNEXPLAINED if _behavior_reads_unlogged(log) else None
 
 
+def _weighed(
+    failure: _Failure, log: Episodes, problem: Problem, fit: FitEvidence | None
+) -> Concern:
+    if fit is None or fit.by_row is None:
+        fit, influence = None, _influence_of_rewards(log, problem)
+    else:
+        influence = fit.by_row
+    measured = _stakes_of(failure, influence, problem)
+    if not measured:
+        share = stakes.share_predicted(influence, failure.clues, problem)
+        return _concern(failure, failure.worst, float(np.sqrt(share)) * problem.logged_spread)
+    # Misfit to a curve need not act through the mix of histories, which is all that a stake sees.
+    if fit is None or failure.sentence == _MISFIT:
+        return _concern(failure, failure.worst, stakes.bound_of(measured))
+    return _concern(failure, stakes.level_of(measured, fit, problem), stakes.bound_of(measured))
+
+
+def _stakes_of(failure: _Failure, influence: Array, problem: Problem) -> list[Stake]:
+    """Empty if the log does not allow any."""
+    if failure.sentence == _CONFOUNDED:
+        return [stakes.stake_of_confounding(influence, failure.clues, problem)]
+    projected = stakes.projected_stake(influence, failure.clues, problem)
+    if projected is None:
+        return []
+    plain = stakes.plain_stakes(influence, problem)
+    # The clues may be a faint trace of a hidden state, and then only the plain sums show all of it.
+    if failure.p_value < thresholds.P_HIDDEN:
+        return [projected, *plain]
+    return [projected, *(stake for stake in plain if stake.is_clear)]
+
+
+def _of_carryover(carryover: _Carryover, problem: Problem, fit: FitEvidence | None) -> Concern:
+    failure, stake = carryover
+    level = failure.worst if fit is None else stakes.level_of([stake], fit, problem)
+    if level == Level.OK and not stake.is_clear:  # one Markov log in fifty gets so far
+        return Concern(Level.OK, _FAINT, abs(stake.shift))
+    return _concern(failure, level, stake.bound)
+
+
+def _concern(failure: _Failure, level: Level, bias: float) -> Concern:
+    sentence = _HARMLESS if level == Level.OK else failure.sentence
+    return Concern(min(level, failure.worst), sentence.format(failure.names), bias)
+
+
+def _influence_of_rewards(log: Episodes, problem: Problem) -> Array:
+    """(S,) on the logging policy's value. It stands in for influences that are not known."""
+    rewards = learn_dynamics(log, problem.given_edges).rewards
+    return np.asarray(_row_weights(problem) * sum(mean.residuals for mean in rewards.values()))
+
+
+def _row_weights(problem: Problem) -> Array:
+    """(S,) each reward's weight in the mean return."""
+    log = problem.episodes
+    discounts = problem.discounts.take(log.row_steps)
+    return np.asarray(discounts * problem.sample_weights[log.row_episodes] / len(log))
+
+
 @cached
-def _concerns_for_any_target(log: Episodes, given: Edges) -> tuple[Concern, ...]:
+def _failures_for_any_target(log: Episodes, given: Edges) -> tuple[_Failure, ...]:
     """Test whether earlier steps, or the behavior's probabilities, explain the tables' errors."""
     searches = learn_dynamics(log, given).searches
     log_probs = []
@@ -90,28 +183,49 @@ def _concerns_for_any_target(log: Episodes, given: Edges) -> tuple[Concern, ...]
         if len(log.factors) <= thresholds.MAX_FACTORS_FOR_ALL_ACTIONS:
             actions = [key for key in rows.frame if key.role == "action"]
         for coarse in search.families:
-            family = with_finer_bins(coarse, rows)
-            p_memory = memory_p_value(family, rows, [*family.table.parents, *actions])
-            p_confounding = confounding_p_value(family, rows, own_log_probs) if log_probs else 1.0
+            family = history.with_finer_bins(coarse, rows)
+            by_memory = history.find_memory(family, rows, [*family.table.parents, *actions])
+            by_behavior = history.find_confounding(family, rows, own_log_probs)
             if search.is_curve:  # misfit to a continuous parent looks like either fault
-                misfit.append(_Test(search.name, 2 * min(p_memory, p_confounding)))
+                p_value = 2 * min(by_memory.p_value, by_behavior.p_value)
+                either = history.Finding(p_value, by_memory.variables + by_behavior.variables)
+                misfit.append(_test(search, family, either))
             else:
-                memory.append(_Test(search.name, p_memory))
-                confounding.append(_Test(search.name, p_confounding))
-    concerns = [
-        *_graded(misfit, _MISFIT, can_be_certain=False),
-        *_graded(memory, _NOT_MARKOV),
-        *_graded(confounding, _CONFOUNDED),
-    ]
-    if log.n_steps < MIN_STEPS:
-        reason = f"The log has {log.n_steps} steps, and checking a fit takes at least {MIN_STEPS}."
-        concerns.append(Concern(Level.CAUTION, reason))
-    return tuple(concerns)
+                memory.append(_test(search, family, by_memory))
+                confounding.append(_test(search, family, by_behavior))
+    return (
+        *_failure(misfit, _MISFIT, can_be_certain=False),
+        *_failure(memory, _NOT_MARKOV),
+        *_failure(confounding, _CONFOUNDED),
+    )
 
 
-def _carryover(dynamics: Dynamics, problem: Problem) -> Iterator[Concern]:
+def _test(search: Search, family: Family, finding: history.Finding) -> _Test:
+    if not finding.variables:
+        return _Test(search.name, finding.p_value)
+    residuals, rows = family.residuals[0], search.rows.frame[ROW].codes
+    clue = Clue(rows, residuals.table, residuals.values, finding.variables[:_MAX_VARIABLES])
+    return _Test(search.name, finding.p_value, clue)
+
+
+def _failure(
+    tests: Sequence[_Test], sentence: str, can_be_certain: bool = True
+) -> Iterator[_Failure]:
+    """Once one test fails, all that found anything at all count toward the stake."""
+    failed = [test for test in tests if test.p_value * len(tests) < thresholds.P_SUSPECT]
+    if failed:
+        ranked = sorted(tests, key=lambda test: test.p_value)
+        p_value = ranked[0].p_value * len(tests)
+        worst = Level.BIASED if can_be_certain and p_value < thresholds.P_CERTAIN else Level.CAUTION
+        names = listed(dict.fromkeys(test.predicted for test in failed), 3)
+        clues = tuple(test.clue for test in ranked[:_MAX_CLUES] if test.clue)
+        yield _Failure(sentence, names, p_value, worst, clues)
+
+
+@cached
+def _carryover(problem: Problem, log: Episodes) -> _Carryover | None:
     """The test for memory again, aimed at the earlier actions that this target favors."""
-    log, ratios = problem.episodes, problem.ratios
+    dynamics, ratios = learn_dynamics(log, problem.given_edges), problem.ratios
 
     def pull(log_ratios: Array) -> Array:
         """(S,) the ratio less 1, which has mean 0 in every state."""
@@ -122,27 +236,23 @@ def _carryover(dynamics: Dynamics, problem: Problem) -> Iterator[Concern]:
         overall = np.sum(list(by_factor.values()), axis=0)
     else:
         by_factor, overall = {}, pull(ratios.joint)
-    row_weights = problem.discounts.take(log.row_steps) * problem.sample_weights[log.row_episodes]
+    row_weights = _row_weights(problem)
     errors_and_pulls = (
         (row_weights * mean.residuals, by_factor.get(name, overall))
         for name, mean in dynamics.rewards.items()
         if not is_exact(mean.residuals, mean.values)
     )
-    test = _Test("the reward", carryover_p_value(errors_and_pulls, log.row_steps))
+    products = history.carryover(errors_and_pulls, log.row_steps)
+    test = _Test("the reward", history.carryover_p_value(products, log.row_steps))
     has_curves = any(search.is_curve for search in dynamics.searches)
-    return _graded([test], _NOT_MARKOV, can_be_certain=not has_curves)
-
-
-def _graded(
-    tests: Sequence[_Test], sentence: str, can_be_certain: bool = True
-) -> Iterator[Concern]:
-    """One concern for all the tests that fail, after Bonferroni's correction."""
-    failed = [test for test in tests if test.p_value * len(tests) < thresholds.P_SUSPECT]
-    if failed:
-        least = min(test.p_value for test in failed) * len(tests)
-        level = Level.BIASED if can_be_certain and least < thresholds.P_CERTAIN else Level.CAUTION
-        names = dict.fromkeys(test.predicted for test in failed)
-        yield Concern(level, sentence.format(listed(names, 3)))
+    failure = next(_failure([test], _NOT_MARKOV, can_be_certain=not has_curves), None)
+    if failure is None:
+        return None
+    by_window = [stakes.summed(own, problem) for own in products]
+    clear = [stake for stake in by_window if stake.is_clear]
+    if clear:
+        return _Carryover(failure, max(clear, key=lambda stake: stake.bound))
+    return _Carryover(failure, max(by_window, key=lambda one: abs(one.shift) / (one.stderr or 1)))
 
 
 @cached

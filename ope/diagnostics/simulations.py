@@ -118,12 +118,14 @@ def memory_concerns(evidence: MemoryEvidence, problem: Problem) -> Iterator[Conc
             Level.UNRELIABLE if hidden.any() else Level.CAUTION,
             f"Earlier steps help to predict {names(hidden | unmeasured)}, so the logged state is "
             f"not Markov and a fit to it is biased. {_LOG_THE_REST}",
+            max(abs(evidence.shift), _rough_bias(memory.explained * unmeasured, problem)),
         )
     elif level:
         yield Concern(
             level,
             f"Earlier steps help to predict {names(memory.corrected)}, and move the value by about "
             f"{evidence.shift:.2g}, so the logged state may not be Markov. {_LOG_THE_REST}",
+            abs(evidence.shift),
         )
     confounded = memory.confounded > thresholds.MEMORY.caution
     if confounded.any():
@@ -132,7 +134,13 @@ def memory_concerns(evidence: MemoryEvidence, problem: Problem) -> Iterator[Conc
             Level.BIASED if is_gross else Level.CAUTION,
             f"The behavior's probabilities help to predict {names(confounded)}, so it saw "
             "something that the log lacks. Log that too, or use an importance sampling estimator.",
+            _rough_bias(memory.confounded, problem),
         )
+
+
+def _rough_bias(shares: Array, problem: Problem) -> float:
+    """Where no rollout measures it: as if the largest of (Y,) shares were one of the return's."""
+    return float(np.sqrt(shares.max())) * problem.logged_spread
 
 
 def _untried_action_concerns(shares: Array, problem: Problem) -> Iterator[Concern]:

@@ -82,6 +82,20 @@ OVERSHOOT_SHARE = 0.25
 # The p-values, over all the tests of a kind, that call for caution and that leave no doubt.
 P_SUSPECT = 0.02
 P_CERTAIN = 1e-5
+# Below this p-value something is taken to be hidden, and may matter in ways that no test found.
+P_HIDDEN = 1e-3
+# A stake is a first-order estimate of a bias. At so many standard errors it is more than noise.
+CLEAR_STAKE = 3
+# The bias is taken to be at most the estimate, times this if it is clear, plus so many standard
+# errors. The interval's own margin for noise comes on top.
+STAKE_MARGIN = 1.5
+STAKE_ERRORS = 1
+# A wider interval deals with a clear bias of up to so many standard errors; or, however large the
+# log, of up to this share of the returns' spread.
+SMALL_STAKE_ERRORS = 2
+SMALL_STAKE_SPREAD = 0.05
+# It deals with a bound that is only noise up to this share, past which the first order is no guide.
+UNCLEAR_STAKE_SPREAD = 0.5
 # In discounted steps per episode: so many guesses, where the log shows nothing, ruin an estimate.
 MAX_UNSEEN = 0.05
 # Above this discounted chance of outliving the longest episode, the reward left out counts.

@@ -56,6 +56,7 @@ class FitEvidence:
     # Steps on pairs that only chance left out, for which pooled effects stand in. Not in `unseen`.
     pooled: float = 0.0
     bias: float = 0.0  # how far pooling may have moved the value
+    by_row: Array | None = None  # (S,) each logged row's share of the error, through the tables
 
     @classmethod
     def of(
@@ -77,6 +78,7 @@ class FitEvidence:
             ess=min([sampling.ess, *(table.ess for table in tables)]),
             unseen=unseen,
             outliving=outliving,
+            by_row=_by_row(tables, n_episodes),
         )
 
     @property
@@ -91,6 +93,28 @@ class FitEvidence:
             ess=min(self.ess, other.ess),
             unseen=self.unseen + other.unseen,
             outliving=max(self.outliving, other.outliving),
+            by_row=_added(self.by_row, other.by_row),
             pooled=self.pooled + other.pooled,
             bias=self.bias + other.bias,
         )
+
+
+def _by_row(tables: Sequence[RowInfluence], n_episodes: int) -> Array | None:
+    """(S,) the reward's table has every row, and any other has the first rows of each episode."""
+    if not tables:
+        return None
+    every = max((table.episodes for table in tables), key=len)
+    total = np.zeros(len(every))
+    lengths = np.bincount(every, minlength=n_episodes)
+    for table in tables:
+        if len(table.episodes) == len(every):
+            total += table.influence
+        else:
+            left_out = lengths - np.bincount(table.episodes, minlength=n_episodes)
+            shifts = (np.cumsum(left_out) - left_out)[table.episodes]
+            total[np.arange(len(shifts)) + shifts] += table.influence
+    return total
+
+
+def _added(first: Array | None, second: Array | None) -> Array | None:
+    return None if first is None or second is None else first + second

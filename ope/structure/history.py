@@ -1,6 +1,7 @@
 """The Markov check: once a child's parents are known, does anything else help to predict it?"""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -23,10 +24,19 @@ from ope.structure.variables import (
 
 # Larger p-values are all given as 1.
 _MAX_P_VALUE = 0.05
+_BITS = 2  # a continuous candidate is tested in four bins
 # How many steps back an action's effect on later residuals is looked for.
-_WINDOWS = (1, 4, 32)
+WINDOWS = (1, 4, 32)
+_RECENT = 8  # steps
 # Bins are made finer only if that leaves so many rows for each coefficient.
 _ROWS_PER_COEFFICIENT = 20
+
+
+class Finding(NamedTuple):
+    """The outcome of testing some candidates."""
+
+    p_value: float  # for the most significant, after Bonferroni's correction
+    variables: list[Variable]  # those that passed, the most significant first, in a few levels
 
 
 def with_finer_bins(family: Family, rows: Rows) -> Family:
@@ -46,66 +56,81 @@ def with_finer_bins(family: Family, rows: Rows) -> Family:
     return family
 
 
-def memory_p_value(family: Family, rows: Rows, watched: Iterable[Key]) -> float:
+def find_memory(family: Family, rows: Rows, watched: Iterable[Key]) -> Finding:
     """Test whether the past of the residuals, or of the `watched` variables, predicts the child."""
     starts = np.flatnonzero(np.diff(rows.episodes, prepend=-1))
     if not family.residuals or len(starts) == len(rows):
-        return 1.0
+        return Finding(1.0, [])
     lengths = np.diff(starts, append=len(rows))
     steps = np.arange(len(rows)) - np.repeat(starts, lengths)
     residuals = family.residuals[0].errors
     past: Frame = {
         Key("earlier residual"): previous(quartiles(residuals, residuals.std())),
+        Key("recent residuals"): _recent_score(residuals, steps),
         Key("all earlier residuals"): running_score(residuals, steps),
     }
     for key in distinct(watched):
         if key != STEP:
             past[key.as_("earlier")] = previous(rows.frame[key])
             past[key.as_("all earlier")] = running_score(rows.frame[key].numbers, steps)
-    return _p_value(family, rows, past)
+    return _test(family, rows, past)
 
 
-def confounding_p_value(family: Family, rows: Rows, log_probs: Iterable[Variable]) -> float:
+def find_confounding(family: Family, rows: Rows, log_probs: Iterable[Variable]) -> Finding:
     """Test whether the behavior's probabilities predict the child.
 
     If they do, the behavior saw something about it that the log lacks.
     """
     candidates = {Key("behavior", d): column for d, column in enumerate(log_probs)}
-    return _p_value(family, rows, candidates)
+    return _test(family, rows, candidates)
 
 
 def blank_p_value(family: Family, rows: Rows, blanks: dict[Key, Array]) -> float:
     """Test whether it predicts the child that a variable is blank, by (S,) flags for each."""
     candidates = {key.as_("blank"): Variable.of_flags(flags) for key, flags in blanks.items()}
-    return _p_value(family, rows, candidates) if family.residuals else 1.0
+    return _test(family, rows, candidates).p_value if family.residuals else 1.0
 
 
-def carryover_p_value(pairs: Iterable[tuple[Array, Array]], steps: Array) -> float:
-    """Test whether residuals follow the scores of the episode's earlier actions.
+def carryover(pairs: Iterable[tuple[Array, Array]], steps: Array) -> Array:
+    """(W, S) for each of the `WINDOWS`, the residuals times the scores of the earlier actions.
 
     Args:
         pairs: (S,) residuals, each with (S,) scores of the actions. A score has mean 0 in every
-            state. One test over all the pairs finds many weak effects that lean the same way.
+            state. One sum over all the pairs finds many weak effects that lean the same way.
         steps: (S,) each row's step within its episode.
     """
-    rows = np.arange(len(steps))
-    products = np.zeros((len(_WINDOWS), len(steps)))
+    products = np.zeros((len(WINDOWS), len(steps)))
     for residuals, scores in pairs:
-        sums_before = np.cumsum(scores) - scores
-        for i, window in enumerate(_WINDOWS):
-            window_starts = rows - np.minimum(steps, window)
-            products[i] += residuals * (sums_before - sums_before.take(window_starts))
+        for i, window in enumerate(WINDOWS):
+            products[i] += residuals * sums_before(scores, steps, window)
+    return products
+
+
+def carryover_p_value(products: Array, steps: Array) -> float:
+    """Test whether any window's products, from `carryover`, have a mean other than 0."""
     by_episode = np.add.reduceat(products, np.flatnonzero(steps == 0), axis=1)
     z = np.abs(by_episode.sum(axis=1)) / np.sqrt((by_episode**2).sum(axis=1) + TINY)
-    n_tails = 2 * len(_WINDOWS)
+    n_tails = 2 * len(WINDOWS)
     return float(n_tails * ndtr(-z.max()))
 
 
-def _p_value(family: Family, rows: Rows, candidates: Frame) -> float:
-    """For the most significant of the candidates, after Bonferroni's correction."""
+def sums_before(scores: Array, steps: Array, window: int) -> Array:
+    """(S,) the sum of the scores over each row's last so many predecessors in its episode."""
+    sums = np.cumsum(scores) - scores
+    return np.asarray(sums - sums.take(np.arange(len(steps)) - np.minimum(steps, window)))
+
+
+def _recent_score(residuals: Array, steps: Array) -> Variable:
+    """In four levels. A hidden state that drifts shows in a few residuals more than in one or all."""
+    sums = sums_before(residuals - residuals.mean(), steps, _RECENT)
+    return quartiles(sums, residuals.std() * np.sqrt(np.minimum(steps, _RECENT)))
+
+
+def _test(family: Family, rows: Rows, candidates: Frame) -> Finding:
     threshold = threshold_for(_MAX_P_VALUE, len(candidates))
     candidate_rows = Rows(candidates, rows.episodes)
     passed = candidate_rows.significant(family.residuals, each_alone(candidates), threshold)
     if not passed:
-        return 1.0
-    return float(len(candidates) * np.exp(-max(passed.values())))
+        return Finding(1.0, [])
+    p_value = float(len(candidates) * np.exp(-max(passed.values())))
+    return Finding(p_value, [candidates[key].binned(_BITS) for (key,) in passed])

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from ope.structure.dependence import residuals_of
-from ope.structure.history import carryover_p_value, confounding_p_value, memory_p_value
+from ope.structure.history import carryover, carryover_p_value, find_confounding, find_memory
 from ope.structure.parents import Family
 from ope.structure.variables import Key, variable
 from tests.ope.structure.planted import rows_of
@@ -38,7 +38,7 @@ def test_a_state_that_was_not_logged_is_found(hidden):
     rng = np.random.default_rng(0)
     actions = rng.integers(2, size=N_ROWS)
     rewards = actions + hidden(actions, rng) + rng.normal(size=N_ROWS)
-    assert memory_p_value(*fitted(rewards, actions), [ACTION]) < 1e-5
+    assert find_memory(*fitted(rewards, actions), [ACTION]).p_value < 1e-5
 
 
 def test_a_behavior_that_saw_more_than_the_log_is_found():
@@ -48,14 +48,14 @@ def test_a_behavior_that_saw_more_than_the_log_is_found():
     actions = rng.binomial(1, heads)
     log_probs = variable(np.log(np.where(actions, heads, 1 - heads)))
     rewards = actions + hidden + rng.normal(size=N_ROWS)
-    assert confounding_p_value(*fitted(rewards, actions), [log_probs]) < 1e-5
+    assert find_confounding(*fitted(rewards, actions), [log_probs]).p_value < 1e-5
 
 
 def test_an_effect_that_carries_over_several_steps_is_found():
     rng = np.random.default_rng(0)
     scores = rng.choice([-1.0, 1.0], N_ROWS)
     residuals = 0.4 * earlier(scores, lag=3) + rng.normal(size=N_ROWS)
-    assert carryover_p_value([(residuals, scores)], STEPS) < 1e-5
+    assert carryover_p_value(carryover([(residuals, scores)], STEPS), STEPS) < 1e-5
 
 
 def test_a_markov_log_raises_few_false_alarms():
@@ -66,9 +66,9 @@ def test_a_markov_log_raises_few_false_alarms():
         actions = rng.binomial(1, heads)
         log_probs = variable(np.log(np.where(actions, heads, 1 - heads)))
         family, rows = fitted(actions + rng.normal(size=N_ROWS), actions)
-        memory = memory_p_value(family, rows, [ACTION])
-        confounding = confounding_p_value(family, rows, [log_probs])
-        carryover = carryover_p_value([(family.residuals[0].values, actions - heads)], STEPS)
-        p_values.append([memory, confounding, carryover])
+        memory = find_memory(family, rows, [ACTION]).p_value
+        confounding = find_confounding(family, rows, [log_probs]).p_value
+        products = carryover([(family.residuals[0].values, actions - heads)], STEPS)
+        p_values.append([memory, confounding, carryover_p_value(products, STEPS)])
     alarms = np.sum(np.array(p_values) < 0.05, axis=0)
     assert alarms.max() <= stats.binom.ppf(0.999, 200, 0.05)

@@ -84,7 +84,7 @@ def projected_stake(influence: Array, clues: Iterable[Clue], problem: Problem) -
 
 
 def plain_stakes(influence: Array, problem: Problem) -> list[Stake]:
-    """For each of the `WINDOWS` of earlier steps. Empty where the behavior's choices are unknown."""
+    """One for each of the `WINDOWS`. Empty where the behavior's choices are unknown."""
     pulls, steps = _pulls(problem), problem.episodes.row_steps
     if pulls is None:
         return []

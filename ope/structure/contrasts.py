@@ -49,7 +49,7 @@ def held_out_effects(
 ) -> list[Array]:
     """(R,) each: the effect of the row's level, in all cells and in its own, by other subjects."""
     folds = subjects % _FOLDS
-    effects = []
+    effects: list[Array] = []
     for groups in _groupings(table, candidate):
         sums, counts = _of_other_folds(errors, groups, folds)
         if effects:  # within a cell, whose other folds need not have mean 0

@@ -121,7 +121,7 @@ def sums_before(scores: Array, steps: Array, window: int) -> Array:
 
 
 def _recent_score(residuals: Array, steps: Array) -> Variable:
-    """In four levels. A hidden state that drifts shows in a few residuals more than in one or all."""
+    """In four levels. A hidden state that drifts shows best in the last few residuals."""
     sums = sums_before(residuals - residuals.mean(), steps, _RECENT)
     return quartiles(sums, residuals.std() * np.sqrt(np.minimum(steps, _RECENT)))
 

@@ -24,9 +24,9 @@ _MAX_FEATURES_PER_STEP = 128
 _RIDGE = 1e-5  # per row, on standardized features
 # The shortest window is taken that leaves at most this much more of any variance than the best.
 _TOLERANCE = 0.02
-# Earlier steps also help with a regression's own misfit, but not so much: they explain this share
-# of a variance, and leave no more than this share of what the present step does.
-_GROSS_GAIN, _GROSS_REMAINDER = 0.25, 0.02
+# Earlier steps also help with a regression's own misfit. That cannot be all, if they explain this
+# share of a variance, and either leave next to nothing or meet no curve that could be misfitted.
+_GROSS_GAIN, _NEXT_TO_NOTHING = 0.25, 0.02
 
 
 class Proposal(NamedTuple):
@@ -103,7 +103,9 @@ def _propose(log: Episodes, rows: Array, outcomes: Array, reads_action: bool) ->
     window = [Lag(key, state_depth) for key in origins if state_depth]
     window += [Lag(key, action_depth) for key in state.encoded.actions if action_depth]
     before = errors[0, 0]
-    is_gross = (before - least > _GROSS_GAIN) & (least < _GROSS_REMAINDER * before)
+    by_a_line = _held_out_errors(now, [], [], outcomes, data.subjects[rows], judged)[0, 0]
+    is_no_misfit = (least < _NEXT_TO_NOTHING * before) | (by_a_line - before < _NEXT_TO_NOTHING)
+    is_gross = (before - least > _GROSS_GAIN) & is_no_misfit
     return Proposal(tuple(sorted(window)), bool(is_gross.any()))
 
 

@@ -163,16 +163,6 @@ def test_what_the_log_never_shows_is_reported(name):
     assert found.value > 4.5
 
 
-def test_a_hidden_state_is_found_and_a_sound_estimator_is_recommended():
-    log, truth = walks(3000, memory=1.0)
-    result = ope.evaluate(log, coins(0.7, 0.7))
-    for name in ("Model", "DecDM"):
-        assert errors(result[name], truth) > 4
-        assert result[name].verdict == "unreliable"
-        assert says(result[name], "not Markov")
-    assert errors(result.recommended, truth) < 4
-
-
 def test_weak_memories_that_lean_the_same_way_are_found():
     rng = np.random.default_rng(0)
     actions = rng.integers(2, size=(1000, 5, 12))

@@ -12,6 +12,7 @@ import torch
 
 import ope
 from ope.cli.output import json_text
+from ope.estimators import ModelBased
 from ope.learners import NeuralDynamics
 from tests.continuous import GAMMA, Coin, Push, Swing
 from tests.logs import coins, errors, logged, says, target_of, walks
@@ -90,11 +91,21 @@ def test_actions_that_the_log_does_not_surround_are_named():
         assert says(result[name], "do not surround")
 
 
-def test_a_hidden_speed_is_found():
+@pytest.mark.slow
+def test_a_hidden_speed_is_recovered_from_the_last_step():
     result = ope.evaluate(Swing(hide_speed=True).log(BEHAVIOR, 200), TARGET, gamma=GAMMA)
+    assert noted(result, "added to the logged state")
+    assert result["Model"].verdict == "ok"
     for name in ("Model", "DM"):
-        assert result[name].verdict == "unreliable"
-        assert says(result[name], "not Markov")
+        assert errors(result[name], SWING.value(TARGET)) < 4
+
+
+def test_a_hidden_speed_is_found_by_a_model_that_is_given_no_window():
+    model = ModelBased(NeuralDynamics(n_resamples=2))
+    log = Swing(hide_speed=True).log(BEHAVIOR, 100)
+    found = ope.evaluate(log, TARGET, gamma=GAMMA, estimators=[model])["ModelBased"]
+    assert found.verdict == "unreliable"
+    assert says(found, "not Markov")
 
 
 def test_tables_stay_where_they_do_as_well():
@@ -208,10 +219,11 @@ def test_a_log_on_disk_needs_no_probabilities_either(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_target_with_memory_runs_in_the_model_but_has_no_value_function():
+def test_a_target_with_memory_gets_both_a_model_and_a_value_function():
     class Remembering(Coin):
         has_memory = True
 
     result = ope.evaluate(SWING.log(BEHAVIOR), Remembering(2), gamma=GAMMA)
-    assert errors(result["Model"], SWING.value(TARGET)) < 4
-    assert result["DM"].verdict == "unreliable"
+    assert result["Model"].verdict == "ok"
+    for name in ("Model", "DM"):
+        assert errors(result[name], SWING.value(TARGET)) < 4

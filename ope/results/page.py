@@ -18,13 +18,13 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from ope.diagnostics.thresholds import ESS_CAUTION
+from ope.errors import printable
 from ope.logs.formats.saving import replacing, writable
 from ope.results import plots, words
 from ope.results.canvas import NARROW, WIDE, inline_svg
 from ope.results.colors import color_of
 from ope.results.risk_plot import plot_risk
 from ope.results.text import headline
-from ope.errors import printable
 
 if TYPE_CHECKING:
     from ope.results.comparison import Comparison

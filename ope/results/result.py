@@ -12,9 +12,9 @@ import pandas as pd
 
 from ope.diagnostics.conditions import StructureCheck
 from ope.diagnostics.verdicts import Estimate
+from ope.errors import suggest
 from ope.estimators.catalog import ALIASES
 from ope.estimators.evidence import ComponentWeights, Reproduction
-from ope.errors import suggest
 from ope.results.risk import Risk
 from ope.results.text import preformatted, result_text
 

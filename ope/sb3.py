@@ -1,4 +1,4 @@
-"""For training with Stable-Baselines3: a factored policy class, and a callback that keeps a log.
+"""For training with Stable-Baselines3: a factored policy class, and callbacks that use logs.
 
 Importing this loads torch. Saved models refer to `ope.sb3.FactoredMlpPolicy` by that name.
 """
@@ -20,6 +20,7 @@ from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvStepReturn
 from torch import nn
 
+from ope.api.callback import OfflineEvalCallback
 from ope.errors import InputError
 from ope.logs.envs.base import View
 from ope.logs.envs.vec_env import VecSubEnvs, first_view, outcome_of
@@ -33,7 +34,7 @@ from ope.policies.sb3.actions import counted_from_zero
 from ope.policies.sb3.wrappers import peel, raw_obs
 from ope.spaces import ActionLayout, Array, Space
 
-__all__ = ["FactoredMlpPolicy", "RecordEpisodes"]
+__all__ = ["FactoredMlpPolicy", "OfflineEvalCallback", "RecordEpisodes"]
 
 # What one factor reads: positions in the flattened observation, or keys of a `Dict` observation.
 Parts: TypeAlias = Sequence[int] | Sequence[str] | Array | int

@@ -1,7 +1,6 @@
 """Turn what users pass as a policy into one that follows the protocol."""
 
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -30,7 +29,8 @@ def as_policy(source: Any, *, epsilon: float = 0.0) -> Policy:
         epsilon: the probability of taking a uniform action instead, among those allowed. In a
             list, a dict or a `FactoredPolicy`, each factor does so by itself.
     """
-    if isinstance(epsilon, bool) or not (isinstance(epsilon, Real) and 0 <= float(epsilon) <= 1):
+    is_number = isinstance(epsilon, int | float | np.number) and not isinstance(epsilon, bool)
+    if not (is_number and 0 <= epsilon <= 1):
         raise InputError(f"epsilon is {epsilon!r}. Give a probability, from 0 to 1.")
     policy: Policy
     if is_policy(source):

@@ -58,7 +58,7 @@ def _by_state(array: Array, source: Source, actions: Actions) -> tuple[StateRows
     states = StateRows.of(space)
     if states is not None and n_rows == states.count:
         return states, array
-    if actions.part is not None and (states is None or n_rows < states.count):
+    if actions.part is not None and (states is None or _is_too_short(array, states)):
         return by_abstraction, array
     if states is None:
         raise InputError(
@@ -73,6 +73,20 @@ def _by_state(array: Array, source: Source, actions: Actions) -> tuple[StateRows
             "ope.FactoredPolicy([probabilities, ...])."
         )
     return states, array.reshape(states.count, *array.shape[n_axes:])
+
+
+def _is_too_short(array: Array, states: StateRows) -> bool:
+    """Whether one factor's array has neither a row for each state nor an axis for each entry."""
+    if array.shape[: len(states.sizes)] != states.sizes:
+        return len(array) < states.count
+    if array.ndim != 2 or array.dtype.kind not in "biuf":
+        return False
+    if array.dtype.kind != "f" and (array.sum(axis=1) == 1).all():
+        raise InputError(
+            f"The array {show(array.tolist())} may be probabilities by abstraction, or actions by "
+            "the observation's two entries. Give probabilities as floats, or flatten the actions."
+        )
+    return array.dtype.kind == "f"  # probabilities (Z, A)
 
 
 def _has_a_row_for_each_state(n_rows: int, source: Source) -> bool:

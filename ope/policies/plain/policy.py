@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 from gymnasium import spaces
@@ -132,7 +132,7 @@ class Suited:
         return answer
 
 
-def _is_factored_table(form: Any) -> bool:
+def _is_factored_table(form: Any) -> TypeGuard[ArrayPolicy]:
     is_table = isinstance(form, ArrayPolicy) and not form.holds_actions
     return is_table and form.states.factor is not None
 

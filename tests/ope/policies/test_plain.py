@@ -53,6 +53,7 @@ FLIPS = {
     "classifier": tree(STATES, 1 - STATES),
     "list": [lambda obs: 1 - obs[0], tree(STATES, 1 - STATES[:, 1])],
     "dict": {"vertical": 1 - STATES[:, 1], "horizontal": lambda obs: 1 - obs[0]},
+    "list by each entry": [np.array([[1, 1], [0, 0]]), np.eye(2)[[[1, 0], [1, 0]]]],
     "by abstraction": [np.array([1, 0]), np.eye(2)[::-1]],
 }
 
@@ -285,6 +286,7 @@ def test_epsilon_needs_discrete_actions_and_their_number():
         (lambda obs: [None, 0], "are numbers, not None"),
         (lambda obs: obs[2], r"failed on the observation \[0 0\] \(IndexError"),
         ([FLIPS["function"]] * 2, "2 sub-actions, not 1.*ope.compare"),
+        ([np.array([[0, 1], [1, 0]])] * 2, "probabilities by abstraction, or actions"),
         ([FLIP, FLIP], "ope.compare"),
         ([FLIPS["function"]], "list of 1.*ope.compare"),
         ({"new": FLIPS["function"], "old": FLIPS["function"]}, "'horizontal'.*ope.compare"),

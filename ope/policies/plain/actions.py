@@ -41,12 +41,11 @@ class Actions:
         space, logged, names = source.action_space, source.actions, source.names
         if space is not None:
             layout = ActionLayout.of(space)
-            n_factors, discrete = len(layout), layout.discrete
+            factors, discrete = names.factors or layout.names, layout.discrete
         else:
             assert logged is not None  # only a log can lack a space
-            n_factors = logged.shape[1]
+            factors = names.factors
             discrete = bool((logged == np.rint(logged)).all())
-        factors = names.factors or tuple(str(d) for d in range(n_factors))
         return cls(factors, discrete, space, logged, names.labels, names.unordered)
 
     def __len__(self) -> int:
@@ -79,9 +78,11 @@ class Actions:
 
     def entries(self, action: Any) -> list[Any]:
         """(D,) the sub-actions of one whole action, as they were given."""
-        if isinstance(action, Mapping) and not isinstance(self.space, spaces.Dict):
-            action = _by_keys(action, self.factors)
-        entries = _flattened(action, self.space)
+        is_dict_space = isinstance(self.space, spaces.Dict)
+        if isinstance(action, Mapping) and (not is_dict_space or set(action) == set(self.factors)):
+            entries = _flattened(_by_keys(action, self.factors), None)
+        else:
+            entries = _flattened(action, self.space)
         if len(entries) != len(self):
             raise InputError(
                 f"That is {len(entries)} sub-actions, not {len(self)} ({show_all(self.factors)}). "

@@ -210,6 +210,34 @@ def test_an_arrays_rows_and_columns_count_from_the_spaces_starts():
         assert ope.collect(Offset(), form, 1).actions.tolist() == [[3], [1]]
 
 
+TIMING = spaces.MultiDiscrete([2, 4], start=[0, 1])
+
+
+@pytest.mark.parametrize(
+    ("space", "action"),
+    [
+        (spaces.Dict(when=TIMING, dose=spaces.Discrete(3)), {"dose": 2, "when": [0, 4]}),
+        (spaces.Dict({"when": TIMING, "dose": spaces.Discrete(3)}), {"when": [0, 4], "dose": 2}),
+        (spaces.Tuple([TIMING, spaces.Dict(dose=spaces.Discrete(3))]), ([0, 4], {"dose": 2})),
+    ],
+)
+def test_a_function_returns_the_dict_or_tuple_that_the_environment_takes(space, action):
+    class Clinic(gym.Env):
+        observation_space = spaces.Discrete(1)
+        action_space = space
+
+        def reset(self, *, seed=None, options=None):
+            return 0, {}
+
+        def step(self, taken):
+            is_right = (spaces.flatten(space, taken) == spaces.flatten(space, action)).all()
+            return 0, float(is_right), True, False, {}
+
+    assert ope.collect(Clinic(), lambda obs: action, 1).rewards.tolist() == [1]
+    log = ope.collect(Clinic(), ope.as_policy(lambda obs: action, epsilon=0.5), 40, seed=0)
+    assert value(lambda obs: action, log) == pytest.approx(log.rewards.mean() / (0.5 + 0.5 / 24))
+
+
 def test_a_pipeline_gets_its_columns_by_name():
     frame, _ = bandit([0, 1, 0, 1])
     encoder = make_column_transformer((OneHotEncoder(handle_unknown="ignore"), ["sex"]))

@@ -8,6 +8,7 @@ import numpy as np
 
 from ope.diagnostics import thresholds
 from ope.diagnostics.concerns import Concern, Level
+from ope.diagnostics.ranges import Range, RewardLimit, possible_returns
 from ope.estimators.problem import discounts_up_to, logged_returns
 from ope.estimators.tails import tail_index, tail_size
 from ope.logs.cache import cached
@@ -26,8 +27,8 @@ class Returns:
     mean: float
     squares: float  # their sum of squares about the mean
     extremes: Array  # the lowest and the highest, in order
-    least_reward: float
-    greatest_reward: float
+    gains: RewardLimit  # of the rewards
+    losses: RewardLimit  # of their negatives
     shortest: int  # episode
     longest: int
     # The mean's standard error, in a log with subjects or sample weights. Those come in no blocks.
@@ -43,8 +44,8 @@ class Returns:
             mean=self.mean + gap * other.n / n,
             squares=self.squares + other.squares + gap * gap * self.n * other.n / n,
             extremes=_extremes(np.concatenate([self.extremes, other.extremes])),
-            least_reward=min(self.least_reward, other.least_reward),
-            greatest_reward=max(self.greatest_reward, other.greatest_reward),
+            gains=self.gains + other.gains,
+            losses=self.losses + other.losses,
             shortest=min(self.shortest, other.shortest),
             longest=max(self.longest, other.longest),
         )
@@ -60,14 +61,28 @@ class Returns:
             return self.own_stderr
         return float(self.std / np.sqrt(self.n - 1)) if self.n > 1 else np.nan
 
+    @cached_property
+    def possible(self) -> Range:
+        """The returns that the logged rewards allow a policy, whatever it does."""
+        discounts = discounts_up_to(self.longest, self.gamma)
+        return possible_returns(self.gains, self.losses, discounts, self.shortest < self.longest)
+
+    @property
+    def least_reward(self) -> float:
+        return -max(self.losses.before_last, float(self.losses.last.max()))
+
+    @property
+    def greatest_reward(self) -> float:
+        return max(self.gains.before_last, float(self.gains.last.max()))
+
     @property
     def low(self) -> float:
-        """The least return that the logged rewards and lengths allow."""
+        """The least logged reward, at every step of an episode as long as a logged one."""
         return float((self.least_reward * self._discounted_lengths).min())
 
     @property
     def high(self) -> float:
-        """The greatest return that they allow."""
+        """Likewise, the greatest."""
         return float((self.greatest_reward * self._discounted_lengths).max())
 
     @property
@@ -97,8 +112,8 @@ def summarize_returns(log: Episodes, gamma: float) -> Returns:
         mean=sampling.mean(returns),
         squares=sampling.variance(returns) * len(log),
         extremes=_extremes(returns),
-        least_reward=float(log.rewards.min()),
-        greatest_reward=float(log.rewards.max()),
+        gains=RewardLimit.of(log, 1),
+        losses=RewardLimit.of(log, -1),
         shortest=int(log.lengths.min()),
         longest=int(log.lengths.max()),
         own_stderr=None if sampling.is_plain else sampling.stderr(sampling.influence(returns)),
@@ -132,18 +147,24 @@ def tail_concerns(returns: Returns) -> Iterator[Concern]:
             )
 
 
-def range_concerns(value: float, stderr: float, returns: Returns) -> Iterator[Concern]:
-    """Whether the logged rewards could add up to this value, and could show its range at all."""
-    overshoot = max(returns.low - value, value - returns.high)
-    noise = min(
-        thresholds.OVERSHOOT_SHARE * returns.magnitude, thresholds.OVERSHOOT_ERRORS * stderr
-    )
-    allowed = noise + thresholds.COARSE_ROUNDING * returns.magnitude
-    if not (np.isfinite(value) and overshoot <= allowed):
+def range_concerns(
+    value: float, stderr: float, returns: Returns, is_fitted: bool = False
+) -> Iterator[Concern]:
+    """Whether the logged rewards could add up to this value, and could show its range at all.
+
+    An unbiased estimate may overshoot by its noise. A fit that does so has gone wrong.
+    """
+    low, high = returns.possible
+    overshoot = max(low - value, value - high)
+    share = thresholds.MODEL_PRECISION if is_fitted else thresholds.OVERSHOOT_SHARE
+    size = max(-low, high)
+    noise = min(share * size, thresholds.OVERSHOOT_ERRORS * stderr)
+    if not (np.isfinite(value) and overshoot <= noise + thresholds.COARSE_ROUNDING * size):
         yield Concern(
             Level.UNRELIABLE,
             f"The estimate, {value:.4g}, lies outside any return that the logged rewards allow "
-            f"({returns.low:.4g} to {returns.high:.4g}).",
+            f"({low:.4g} to {high:.4g}).",
+            bias=overshoot if np.isfinite(overshoot) else 0.0,
         )
     if returns.are_all_alike:
         yield Concern(

@@ -75,7 +75,10 @@ RETURN_TAIL_SIZE = 300
 # An unbiased estimate may overshoot the range of possible returns by its noise: by so many standard
 # errors, but by no more than this share of the largest return.
 OVERSHOOT_ERRORS = 4
-OVERSHOOT_SHARE = 0.25
+OVERSHOOT_SHARE = 0.05
+# A large reward is taken to come only at an episode's end once so many last steps have paid more
+# than any earlier step. Even with two steps an episode, chance does that in one log of a thousand.
+MIN_FINAL_REWARDS = 10
 
 # --- Fits (fits.py and markov.py) ---
 

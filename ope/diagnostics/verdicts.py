@@ -150,7 +150,8 @@ def _judge(
         what = "episodes" if returns.n_subjects is None else "subjects"
         concerns = concerns or list(_uncertain_stderr(moments.effective_episodes, what))
 
-    concerns = [*concerns, *range_concerns(value, stderr, returns)]
+    is_fitted = Assumption.MARKOV_STATE in point.assumes
+    concerns = [*concerns, *range_concerns(value, stderr, returns, is_fitted)]
     level = worst_level(concerns)
     bias = float(np.hypot(checked.bias, total_bias(concerns)))
     margins = allowing_for_bias(margins, bias, stderr, confidence)

@@ -14,6 +14,7 @@ from ope.diagnostics import (
     target_memory,
     weights,
 )
+from ope.diagnostics.combinations import combination_concerns
 from ope.diagnostics.concerns import Concern, Level, total_bias
 from ope.estimators.evidence import (
     Decomposition,
@@ -62,6 +63,7 @@ def check_each(points: Mapping[str, PointEstimate], problem: Problem) -> dict[st
     for name, point in points.items():
         evidence = point.evidence or _implied_evidence(point.assumes, points, problem)
         found = list(_concerns_of_all(name, evidence, problem))
+        found += combination_concerns(point, problem)
         if _may_use_probabilities(point):
             found = [*probabilities.wrong_behavior(problem.episodes), *found]
             # Weights of its own that show the same need no second sentence.

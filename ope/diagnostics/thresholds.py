@@ -80,6 +80,19 @@ OVERSHOOT_SHARE = 0.05
 # than any earlier step. Even with two steps an episode, chance does that in one log of a thousand.
 MIN_FINAL_REWARDS = 10
 
+# --- Many favored choices at once (favor.py and combinations.py) ---
+
+# Combinations with less of the target's probability than this matter only as a rare large reward.
+MIN_FAVORED_MASS = 0.02
+# A bonus that the log could not show is taken to be worth so many standard deviations of reward.
+UNSEEN_BONUS = 2
+# A set of combinations is thin if the target takes it so many times as often as the log does. Past
+# the share that follows, what its few rows leave open widens the interval.
+THIN_TIMES = 20
+THIN_MASS = 0.1
+# The chance of finding that the favored combinations earn differently, where they do not.
+P_FAVORED_SURPRISE = 0.002
+
 # --- Fits (fits.py and markov.py) ---
 
 # The p-values, over all the tests of a kind, that call for caution and that leave no doubt.

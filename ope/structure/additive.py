@@ -1,0 +1,94 @@
+"""What single choices leave unexplained of the rewards, and whether the state records choices.
+
+Axes: S logged rows.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ope.logs.cache import cached
+from ope.logs.episodes import Episodes
+from ope.logs.rewards import unowned
+from ope.spaces import Array
+from ope.structure.dependence import residuals_of
+from ope.structure.edges import Edges
+from ope.structure.encoded import encoded
+from ope.structure.parents import Rows, each_alone, threshold_for
+from ope.structure.state import state_of, why_opaque
+from ope.structure.tables import Table
+from ope.structure.variables import STEP, Key, distinct
+
+# The factors are drawn almost independently, so a few sweeps fit their sum.
+_SWEEPS = 4
+# The search for a variable with memory: its rows, its actions, and its chance of a false find.
+_MAX_ROWS, _MAX_ACTIONS, _FALSE_FINDS = 20_000, 8, 0.02
+
+
+@cached
+def additive_residuals(log: Episodes, edges: Edges | None) -> Array:
+    """(S,) the rewards, less a table for each factor. `edges` give the sub-rewards' parents."""
+    if log.sub_rewards is None:
+        return _less_a_sum_of_tables(log.rewards, log)
+    encoded_log = encoded(log)
+    parents: dict[int, list[Key]] = {d: [] for d in range(len(log.factors))}
+    for child, parent in sorted(edges or ()):
+        if child.role == "reward" and parent.role == "abstraction":
+            parents[child.factor] += encoded_log.view(parent.factor)
+        elif child.role == "reward" and parent.role == "action":
+            parents[child.factor].append(parent)
+
+    remainder = unowned(log)
+    residuals = np.zeros(log.n_steps)
+    if remainder is not None:
+        residuals += _less_a_sum_of_tables(remainder, log)
+    for d, keys in parents.items():
+        residuals += _table(encoded_log.rows, keys).demeaned(log.sub_rewards[:, d])
+    return residuals
+
+
+def _less_a_sum_of_tables(rewards: Array, log: Episodes) -> Array:
+    """(S,) by backfitting: the step, each state variable, and each factor's own variables."""
+    encoded_log = encoded(log)
+    rows, parent_sets = encoded_log.rows, [[STEP]]
+    if not why_opaque(log):
+        rows = state_of(log).rows
+        parent_sets += [[key] for key in state_of(log).core]
+    for d, action in enumerate(encoded_log.actions):
+        parent_sets.append([action, *encoded_log.view(d)])
+    tables = [_table(rows, keys) for keys in parent_sets]
+    residuals = rewards
+    for table in _SWEEPS * tables:
+        residuals = table.demeaned(residuals)
+    return residuals
+
+
+def _table(rows: Rows, keys: Sequence[Key]) -> Table:
+    """Of these variables; or of the first alone, or of none, if the rows are too few."""
+    table = rows.first_table(keys) or rows.first_table(keys[:1])
+    return table or Table.of({}, {}, len(rows))
+
+
+@cached
+def state_has_memory(log: Episodes) -> bool:
+    """Whether some state variable changes, and follows its own last value or an action.
+
+    One that is fixed for an episode, counts its steps or is drawn afresh records no choice.
+    """
+    if why_opaque(log):
+        return True
+    state = state_of(log)
+    earlier = np.flatnonzero(~state.encoded.is_last)[:_MAX_ROWS]
+    rows = state.rows.take(earlier)
+    by_step = _table(rows, [STEP])
+    for key in state.core:
+        following = state.rows.frame[key].take(earlier + 1)
+        if np.array_equal(following.numbers, rows.frame[key].numbers):
+            continue
+        own_action = [Key("action", key.factor)] if key.factor >= 0 else []
+        options = each_alone(distinct([key, *own_action, *state.encoded.actions[:_MAX_ACTIONS]]))
+        threshold = threshold_for(_FALSE_FINDS, len(options) * len(state.core))
+        residuals = residuals_of(by_step, following, mean_only=False)
+        if rows.significant(residuals, options, threshold):
+            return True
+    return False

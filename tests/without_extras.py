@@ -11,6 +11,7 @@ EXTRAS = {
     "sb3_contrib",
     "minari",
     "h5py",
+    "polars",
     "dask",
     "deltalake",
     "distributed",

@@ -44,6 +44,10 @@ class Reading:
         bool | None,
         switch("--dayfirst/--no-dayfirst", "Whether 01/02/2024 is in February.", _PANEL),
     ] = None
+    time_limit: Annotated[
+        int | None,
+        flag("N", "The limit on steps, for an HDF5 or .npz file without timeouts.", _PANEL),
+    ] = None
 
     def keywords(self) -> dict[str, Any]:
         """The flags that were given, as keywords of `ope.load`."""

@@ -6,10 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ope.errors import show, show_all
 from ope.logs.arrays import Fields, Group, Kind, Labels, LogProbs
 from ope.logs.cache import cached
+from ope.logs.formats.arrays.flat import open_given
+from ope.logs.formats.arrays.replay_buffer import open_replay_buffer
 from ope.logs.formats.minari_writer import write_minari
 from ope.logs.formats.saving import save_log
 from ope.logs.table.frame import open_frame
@@ -34,7 +37,7 @@ _PER_EPISODE = (
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Episodes:
-    """Logged episodes, from `collect`, `load` or `Episodes.from_frame`.
+    """Logged episodes, from `collect`, `load` or one of the `from_` methods.
 
     They lie end to end, unpadded, each in step order. (S, D) arrays are best stored column by
     column (`order="F"`): estimators read one factor at a time.
@@ -153,15 +156,66 @@ class Episodes:
     @classmethod
     def from_frame(
         cls,
-        frame: pd.DataFrame,
+        frame: Any,
         *,
         columns: ColumnMap | None = None,
         action_space: Space | None = None,
         labels: LabelOrders | None = None,
     ) -> Self:
-        """Read a table with one row per step. The options are those of `ope.load`."""
+        """Read a pandas or Polars DataFrame, or an Arrow table, with one row per step.
+
+        The options are those of `ope.load`.
+        """
         header, cells = open_frame(frame, columns)
         return cls(**read_rows(header, cells, action_space=action_space, labels=labels))
+
+    @classmethod
+    def from_arrays(
+        cls,
+        observations: Any,
+        actions: ArrayLike,
+        rewards: ArrayLike,
+        terminals: ArrayLike,
+        timeouts: ArrayLike | None = None,
+        next_observations: Any = None,
+        behavior_probs: ArrayLike | None = None,
+        action_space: Space | None = None,
+    ) -> Self:
+        """Read arrays with one row per step, in which episodes lie end to end, as in D4RL.
+
+        Rows after the last end are left out, with a note.
+
+        Args:
+            observations: (S, ...) what the policy saw, a dict or tuple of such arrays, or None.
+            actions: (S,) or (S, D).
+            rewards: (S,).
+            terminals: (S,) set on the last row of an episode that terminated.
+            timeouts: (S,) set on the last row of one that a time limit stopped.
+            next_observations: as `observations`, after acting.
+            behavior_probs: (S,) the probability or density of the action that was taken, or
+                (S, D) that of each sub-action. Not logarithms.
+            action_space: otherwise the log takes the policy's.
+        """
+        given = {
+            "actions": actions,
+            "rewards": rewards,
+            "terminals": terminals,
+            "timeouts": timeouts,
+            "observations": observations,
+            "next_observations": next_observations,
+            "behavior_probs": behavior_probs,
+        }
+        return cls(**read_rows(*open_given(given), action_space=action_space))
+
+    @classmethod
+    def from_replay_buffer(cls, buffer: Any) -> Self:
+        """Read the whole episodes of an SB3 `ReplayBuffer`, in the order in which they ended.
+
+        Those that were cut are left out, and a note counts them.
+        """
+        table = open_replay_buffer(buffer)
+        log = cls(**read_rows(*table, action_space=buffer.action_space))
+        return replace(log, observation_space=buffer.observation_space, obs_columns=())
 
     def to_frame(self) -> pd.DataFrame:
         """The table, with one row per step. Its `attrs` hold the spaces and the structure."""

@@ -8,6 +8,8 @@ MAX_FACTORS = 1_000
 MAX_COLUMNS = 20_000
 # The default of `collect`, so that an environment which never ends is noticed.
 MAX_EPISODE_STEPS = 100_000
+# d3rlpy writes four for each episode.
+MAX_HDF5_ARRAYS = 500_000
 # Numbers in one observation or one stored space: a 4K color image has 25 million.
 MAX_ENTRIES = 50_000_000
 # A file's size once decompressed, unless the environment variable OPE_MAX_BYTES gives another.

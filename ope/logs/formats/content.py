@@ -10,6 +10,7 @@ from typing import NamedTuple
 from ope.errors import InputError, show
 from ope.logs.formats.compression import read_decompressed
 from ope.logs.table.names import ColumnMap
+from ope.spaces import Space
 
 # The marks of UTF-32 begin as those of UTF-16 do, so they come first.
 _BYTE_ORDER_MARKS = {
@@ -24,7 +25,7 @@ _NOT_TEXT = {
     rb"\x80[\x02-\x05]": "a pickle, which could run code and is never opened",
     rb"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
     rb"\x93NUMPY": "a NumPy array",
-    rb"\x89HDF": "an HDF5 file (for a Minari dataset, name its folder)",
+    rb"\x89HDF": "an HDF5 file that was compressed again",
     rb"SQLite format": "a database",
     rb"ARROW1": "a Feather file",
     rb"PAR1": "a Parquet file that was compressed again",
@@ -68,6 +69,8 @@ class LogFile:
     columns: ColumnMap | None
     sheet: str | None
     encoding: str | None
+    action_space: Space | None = None
+    time_limit: int | None = None
 
     @cached_property
     def text(self) -> Text:

@@ -31,7 +31,7 @@ def _read_sheet(text: bytes) -> Sheet:
     rows = []
     lines = []
     names: dict[str, object] = {}  # the keys, in the order in which they first occur
-    for line, record in _objects(text.decode()):
+    for line, record in json_objects(text.decode()):
         row = _flatten(record, line)
         rows.append(row)
         lines.append(line)
@@ -55,7 +55,7 @@ def _read_sheet(text: bytes) -> Sheet:
     return Sheet(list(columns), list(columns.values()), np.array(lines))
 
 
-def _objects(text: str) -> Iterator[tuple[int, dict[str, object]]]:
+def json_objects(text: str) -> Iterator[tuple[int, dict[str, object]]]:
     """Each object, with the line on which it starts."""
     decoder = json.JSONDecoder()
     position = _skip(text, 0)

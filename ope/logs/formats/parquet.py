@@ -1,6 +1,7 @@
 """Read Parquet: the format that `save` writes, and any other file or folder of the log table."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -41,10 +42,8 @@ def is_parquet(path: Path) -> bool:
     return first_bytes(path, 4) == _MAGIC
 
 
-def open_parquet(file: LogFile) -> Table:
+def open_parquet(file: LogFile, parts: list[Part]) -> Table:
     """Read the columns that the log needs, and no others."""
-    path = file.path
-    parts = open_parts(path)
     header = parquet_header(parts, file.columns)
     size = sum(part.size(header.columns) for part in parts)
     check_bytes(size)  # before `text_size` reads anything
@@ -52,15 +51,20 @@ def open_parquet(file: LogFile) -> Table:
     tables = [part.read(header.columns) for part in parts]
     columns = to_series(joined(tables))
     unmapped = partial(_first_rows, parts)
+    return Table(header, Cells(columns, places_in(file.path, parts), unmapped=unmapped))
+
+
+def places_in(path: Path, parts: list[Part]) -> Callable[[int], str]:
+    """Where a row of the parts, taken end to end, is in the file or folder at `path`."""
     if not path.is_dir():
-        return Table(header, Cells(columns, unmapped=unmapped))
-    starts = np.cumsum([0] + [len(table) for table in tables])
+        return "row {}".format
+    starts = np.cumsum([0] + [part.footer.num_rows for part in parts])
 
     def place(row: int) -> str:
         i = int(np.searchsorted(starts, row, side="right")) - 1
         return f"row {row - starts[i]} of {parts[i].path.relative_to(path)}"
 
-    return Table(header, Cells(columns, place, unmapped=unmapped))
+    return place
 
 
 def open_parts(path: Path) -> list[Part]:
@@ -83,7 +87,7 @@ def open_parts(path: Path) -> list[Part]:
 
 def _plain_files(folder: Path) -> list[Path]:
     files = []
-    for path in sorted(folder.rglob("*"), key=_natural_order):
+    for path in sorted(folder.rglob("*"), key=natural_order):
         if any(name.startswith((".", "_")) for name in path.relative_to(folder).parts):
             continue
         if path.is_dir():
@@ -170,7 +174,7 @@ def _shared_metadata(stored: Json) -> list[Json] | None:
     return None if stored is None else [stored[key] for key in _SHARED_KEYS]
 
 
-def _natural_order(path: Path) -> list[int | str]:
+def natural_order(path: Path) -> list[int | str]:
     """`part-2` sorts before `part-10`."""
     pieces = re.split(r"(\d+)", str(path))  # text and digits, by turns
     return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces)]

@@ -1,6 +1,5 @@
 """One Parquet file of a log: its footer, and its columns on demand."""
 
-import json
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,11 +14,9 @@ from ope.errors import InputError, show_all
 from ope.logs.formats.compression import refusing_damage
 from ope.logs.limits import MAX_COLUMNS, check_count
 from ope.logs.table.dtypes import plain_table
-from ope.logs.table.metadata import KEY, Metadata
+from ope.logs.table.metadata import Metadata, stored_json
 from ope.logs.table.space_json import Json
 
-# Where pandas keeps `DataFrame.attrs`.
-PANDAS_KEY = b"PANDAS_ATTRS"
 # In memory. Every other physical type counts as 8.
 _BYTES_PER_VALUE = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4}
 
@@ -40,7 +37,7 @@ class Part:
             footer = pq.read_metadata(path)
             check_count(footer.num_columns, MAX_COLUMNS, "columns")
             schema = footer.schema.to_arrow_schema()
-            stored = _stored_json(footer.metadata or {})
+            stored = stored_json(footer.metadata or {})
             Metadata.from_json(stored)  # a newer version is refused before anything else
             fields: dict[str, str] = {}
             for field in schema:
@@ -135,13 +132,6 @@ class Part:
             if name not in table.column_names:
                 table = table.append_column(name, pa.repeat(text, len(table)))
         return table
-
-
-def _stored_json(metadata: dict[bytes, bytes]) -> Json:
-    """Our metadata, under our own key or among the `attrs` that pandas saved."""
-    if KEY.encode() in metadata:
-        return json.loads(metadata[KEY.encode()])
-    return dict(json.loads(metadata.get(PANDAS_KEY, "{}"))).get(KEY)
 
 
 def _flat_names(field: pa.Field) -> list[str]:

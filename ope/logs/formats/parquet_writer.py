@@ -13,8 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ope.errors import InputError, show
-from ope.logs.formats.parquet_part import PANDAS_KEY
-from ope.logs.table.metadata import KEY
+from ope.logs.table.metadata import KEY, PANDAS_KEY
 from ope.logs.table.write import plan_table, table_columns, with_unique_ids
 from ope.spaces import Array, leaves
 

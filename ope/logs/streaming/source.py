@@ -16,6 +16,8 @@ from ope.logs.episodes import Episodes
 from ope.logs.files import existing, load
 from ope.logs.formats.minari import is_dataset
 from ope.logs.formats.parquet import is_parquet, open_parts, parquet_header, to_series
+from ope.logs.formats.rllib.batches import json_files
+from ope.logs.formats.rllib.rows import is_rllib_parquet
 from ope.logs.limits import check_bytes
 from ope.logs.streaming.sample import Excerpt, draw, read_at, read_span
 from ope.logs.streaming.spans import Rows, Scattered, Span, find_blocks
@@ -131,11 +133,17 @@ def open_log(
     """
     _check_options(options)
     file = existing(path)
-    if is_dataset(file) or not (file.is_dir() or is_parquet(file)):
+    is_table = not (is_dataset(file) or json_files(file)) and (file.is_dir() or is_parquet(file))
+    if not is_table:
         if workers.asked_for:
             raise InputError(f"Only Parquet is read in parallel. Load {file}, and save it as that.")
         return load(file, **options)
     parts = open_parts(file.resolve())
+    if is_rllib_parquet(parts, options.get("columns")) or options.get("time_limit") is not None:
+        log = load(file, **options)  # which refuses a time limit
+        if workers.asked_for:
+            raise InputError(f"RLlib's files are not read in parallel. Load {file}, and save it.")
+        return log
     header = parquet_header(parts, options.get("columns"))
     size = sum(part.size(header.columns) for part in parts)
     if size <= STREAM_FROM and not workers.asked_for:

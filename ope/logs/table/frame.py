@@ -1,8 +1,9 @@
-"""Open a pandas DataFrame as a log table."""
+"""Open a pandas or Polars DataFrame, or an Arrow table, as a log table."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -10,20 +11,17 @@ import pyarrow as pa
 from ope.errors import InputError, show
 from ope.logs.limits import MAX_COLUMNS, check_count
 from ope.logs.table.cells import Cells
-from ope.logs.table.dtypes import from_pandas
+from ope.logs.table.dtypes import CONVERSION_ERRORS, from_pandas
 from ope.logs.table.header import resolve_header
-from ope.logs.table.metadata import KEY, Metadata
+from ope.logs.table.metadata import KEY, Metadata, stored_json
 from ope.logs.table.names import ColumnMap
 from ope.logs.table.read import Table
 
 
-def open_frame(frame: pd.DataFrame, columns: ColumnMap | None) -> Table:
+def open_frame(frame: Any, columns: ColumnMap | None) -> Table:
     """The frame's columns, with the named levels of its index as further ones."""
     if not isinstance(frame, pd.DataFrame):
-        raise InputError(
-            f"from_frame takes a pandas DataFrame, not a {type(frame).__name__}. For a file, use "
-            "ope.load."
-        )
+        frame = _as_pandas(frame)
     stored = Metadata.from_json(frame.attrs.get(KEY))
     check_count(frame.shape[1], MAX_COLUMNS, "columns")
     index = frame.index
@@ -57,6 +55,36 @@ def open_frame(frame: pd.DataFrame, columns: ColumnMap | None) -> Table:
     names = [name for name, _ in named_series]
     header = resolve_header(names, len(frame) if names else 0, columns, stored, width)
     return Table(header, replace(cells_of(header.columns), unmapped=unmapped))
+
+
+def _as_pandas(frame: Any) -> pd.DataFrame:
+    """A frame whose columns stay in Arrow, so that each is converted only if the log needs it."""
+    kind = type(frame).__name__
+    if kind == "LazyFrame":
+        raise InputError("from_frame takes a DataFrame, not a LazyFrame. Call its collect().")
+    if not hasattr(frame, "__arrow_c_stream__") or kind in ("Series", "ChunkedArray"):
+        raise InputError(
+            f"from_frame takes a pandas DataFrame, not a {kind}. A Polars DataFrame or an Arrow "
+            "table will do too. For a file, use ope.load; for arrays, ope.Episodes.from_arrays."
+        )
+    is_polars = type(frame).__module__.startswith("polars")
+    try:
+        table = frame.to_arrow() if is_polars else pa.table(frame)
+        stored = stored_json(table.schema.metadata or {})
+    except CONVERSION_ERRORS as error:
+        raise InputError(
+            f"Arrow cannot read the {kind} ({show(error)}). Convert its columns to numbers or text."
+        ) from error
+    check_count(table.num_columns, MAX_COLUMNS, "columns")
+    columns = {}
+    for i, column in enumerate(table.columns):
+        if is_polars and str(frame.dtypes[i]) == "Object":  # Arrow gets only their addresses
+            columns[i] = pd.Series(frame.to_series(i).to_list(), dtype=object)
+        else:
+            columns[i] = pd.Series(pd.arrays.ArrowExtensionArray(column))
+    converted = pd.DataFrame(columns, copy=False).set_axis(table.column_names, axis=1)
+    converted.attrs[KEY] = stored
+    return converted
 
 
 def _expand_dicts(name: str, series: pd.Series) -> Iterator[tuple[str, pd.Series]]:

@@ -1,5 +1,6 @@
 """What a table's columns cannot hold, as plain JSON: spaces, kinds, labels and structure."""
 
+import json
 from dataclasses import dataclass, field
 from typing import get_args
 
@@ -20,6 +21,8 @@ from ope.spaces import ActionLayout, Space, Tree
 FORMAT_VERSION = 2
 # The key in `DataFrame.attrs`, and in the metadata of a Parquet file or a Minari dataset.
 KEY = "ope"
+# Where pandas keeps `DataFrame.attrs` in a Parquet file.
+PANDAS_KEY = b"PANDAS_ATTRS"
 
 # What Python, NumPy and Gymnasium raise on JSON of the wrong form.
 _DAMAGE_ERRORS = (
@@ -124,6 +127,13 @@ class Metadata:
         if stored.action_space is not None:
             ActionLayout.of(stored.action_space)
         return stored
+
+
+def stored_json(metadata: dict[bytes, bytes]) -> Json:
+    """Ours among Arrow's metadata: under our own key, or among the `attrs` that pandas saved."""
+    if KEY.encode() in metadata:
+        return json.loads(metadata[KEY.encode()])
+    return dict(json.loads(metadata.get(PANDAS_KEY, "{}"))).get(KEY)
 
 
 def _tree_to_json(tree: Tree) -> Json:

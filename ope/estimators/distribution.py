@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from ope.estimators import catalog
 from ope.estimators.evidence import TableModelEvidence
+from ope.estimators.memory import WithMemory, with_memory
 from ope.estimators.model_based import stream
 from ope.estimators.moments import Moments
 from ope.estimators.neural import _behavior, _ensemble
@@ -156,6 +158,9 @@ def _of_episodes(problem: Problem, weights: Array) -> ReturnSample:
 
 
 def _simulate(problem: Problem, model: PointEstimate) -> SimulatedReturns:
+    estimator = catalog.resolve("Model", problem)
+    if isinstance(estimator, WithMemory):
+        problem = with_memory(problem, estimator.use)
     rng = stream(problem.seed, _STREAM)
     for evidence in model.evidence:
         if isinstance(evidence, TableModelEvidence):

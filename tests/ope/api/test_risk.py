@@ -14,6 +14,7 @@ from scipy import stats
 
 import ope
 from ope.cli import main
+from ope.structure.state import MAX_COLUMNS
 from tests.logs import coins, logged, table, target_of
 
 TENTH = Fraction(1, 10)
@@ -48,7 +49,7 @@ def episodes(frame, n_factors=1):
 
 
 def echo_rewards(actions):
-    """A reward follows the action before too. No state shows that, so only weights will do."""
+    """A reward follows the action before too."""
     return [TENTH * (now + 2 * before) for before, now in zip((0, *actions), actions, strict=False)]
 
 
@@ -57,6 +58,12 @@ def echo_frame(copies=100, dtype=float):
     sequences = list(product((0, 1), repeat=3)) * copies
     rewards = [np.array(echo_rewards(actions), float).astype(dtype) for actions in sequences]
     return table(rewards, action=np.ravel(sequences)).drop(columns="target_prob")
+
+
+def without_model(frame):
+    """With a state too wide for any model, so that only the weights are left."""
+    log = episodes(frame)
+    return replace(log, obs=np.zeros((log.n_steps, MAX_COLUMNS + 1), np.uint8))
 
 
 def echo_chances(chance, gamma=1):
@@ -69,7 +76,7 @@ def echo_chances(chance, gamma=1):
 
 @pytest.mark.parametrize(("gamma", "dtype"), [(1, float), (1, np.float32), (Fraction(1, 2), float)])
 def test_weights_give_the_enumerated_distribution_with_its_ties(gamma, dtype):
-    log = episodes(echo_frame(dtype=dtype))
+    log = without_model(echo_frame(dtype=dtype))
     found = ope.return_distribution(log, coins(0.7), gamma=float(gamma))
     chances = echo_chances(7 * TENTH, gamma)
     assert found.method == "WIS"
@@ -90,15 +97,29 @@ def test_sample_weights_count_as_repeated_episodes():
     frame = echo_frame()
     is_doubled = frame["episode"] % 8 == 3
     copies = frame[is_doubled].assign(episode=lambda rows: rows["episode"] + 10_000)
-    repeated = ope.return_distribution(episodes(pd.concat([frame, copies])), coins(0.7))
+    repeated = ope.return_distribution(without_model(pd.concat([frame, copies])), coins(0.7))
     weighted = ope.return_distribution(
-        episodes(frame.assign(sample_weight=1.0 + is_doubled)), coins(0.7)
+        without_model(frame.assign(sample_weight=1.0 + is_doubled)), coins(0.7)
     )
     assert weighted.method == repeated.method == "WIS"
     assert weighted.cvar(0.4).value == pytest.approx(repeated.cvar(0.4).value)
     assert weighted.cvar(0.4).value != pytest.approx(
         float(cvar(echo_chances(7 * TENTH), 4 * TENTH))
     )
+
+
+def test_a_model_that_remembers_earlier_steps_keeps_the_ties():
+    found = ope.return_distribution(episodes(echo_frame()), coins(0.7))
+    chances = echo_chances(7 * TENTH)
+    assert found.method == "Model"
+    for x in chances:
+        assert is_near(found.probability_below(float(x)), below(chances, x))
+
+
+def test_a_log_with_neither_weights_nor_a_model_is_refused():
+    log = without_model(echo_frame().drop(columns="behavior_prob"))
+    with pytest.raises(ope.InputError, match="behavior_prob"):
+        ope.return_distribution(log, coins(0.7))
 
 
 def storm_frame(n_episodes, seed=0):
@@ -198,6 +219,17 @@ def test_the_interval_holds_the_error_of_the_fitted_transitions():
     assert 0.9 < found.probability_below(0).stderr / binomial < 1.8
 
 
+def test_refits_resample_subjects_and_not_their_episodes():
+    frame = storm_frame(300)
+    copies = [frame.assign(episode=frame["episode"] + 300 * k) for k in range(9)]
+    repeated = pd.concat(copies).assign(subject=lambda rows: rows["episode"] % 300)
+    spreads = []
+    for one in (frame, repeated):
+        sample = ope.return_distribution(episodes(one, 2), coins(0.9, 0.9))._target.sample
+        spreads.append(np.sqrt(sample.average(sample.below(0)).moments.variance))
+    assert spreads[1] > 0.55 * spreads[0]  # it would be a third, by episodes
+
+
 def lucky_frame(n_episodes=1000):
     """Some episodes are noisy throughout and others calm. The mean is Markov; the tails are not."""
     rng = np.random.default_rng(0)
@@ -237,9 +269,9 @@ def test_the_logs_doubts_and_fitted_probabilities_carry_over():
 
 def test_copies_of_one_subjects_episode_add_nothing():
     frame = echo_frame()
-    independent = ope.return_distribution(episodes(frame), coins(0.7)).cvar(0.5)
+    independent = ope.return_distribution(without_model(frame), coins(0.7)).cvar(0.5)
     subjects = frame["episode"] % 8 + 8 * (frame["episode"] // 32)  # four equal episodes each
-    clustered = ope.return_distribution(episodes(frame.assign(subject=subjects)), coins(0.7))
+    clustered = ope.return_distribution(without_model(frame.assign(subject=subjects)), coins(0.7))
     assert clustered.cvar(0.5).stderr == pytest.approx(2 * independent.stderr, rel=0.1)
     assert "subjects show this tail" in clustered.cvar(0.02).reasons[0]
 
@@ -270,7 +302,7 @@ def test_the_plot_shows_both_distribution_functions(storms):
 
 
 def test_the_command_line_gives_text_and_json(tmp_path, capsys):
-    episodes(echo_frame()).save(tmp_path / "log.parquet")
+    without_model(echo_frame()).save(tmp_path / "log.parquet")
     line = ["evaluate", str(tmp_path / "log.parquet"), "--policy", "uniform", "--worst", "0.25"]
     assert main([*line, "--below", "0.3", "--json"]) == 0
     measures = json.loads(capsys.readouterr().out)["risk"]["measures"]
@@ -316,3 +348,31 @@ def test_episodes_that_end_early_pay_their_outcome_once():
     on_policy = logged("Sepsis", 20_000, seed=1, behavior=target_of(env))[1]
     assert is_near(found.probability_below(0), np.sum(on_policy.rewards == -1) / 20_000)
     assert found.probability_below(-1).value == 0
+
+
+def curved_frame(n_episodes, chance, seed):
+    """Curved dynamics, which call for networks, and a reward that is mostly skewed noise."""
+    rng = np.random.default_rng(seed)
+    states, frames = rng.uniform(-1, 1, (n_episodes, 3)), []
+    for step in range(4):
+        actions = (rng.random(n_episodes) < chance).astype(int)
+        rewards = states[:, 0] ** 2 + actions - (1 + actions) * rng.exponential(size=n_episodes)
+        columns = {f"obs_{k}": x for k, x in enumerate(states.T)} | {"action": actions}
+        columns |= {"episode": np.arange(n_episodes), "step": step, "reward": rewards}
+        frames.append(pd.DataFrame(columns))
+        states = np.sin(
+            2 * states * np.roll(states, 1, axis=1) + states[:, ::-1] + actions[:, None]
+        )
+        states += 0.02 * rng.normal(size=states.shape)
+    return pd.concat(frames)
+
+
+@pytest.mark.slow
+def test_networks_get_the_rewards_noise_too():
+    pytest.importorskip("torch")
+    found = ope.return_distribution(episodes(curved_frame(500, 0.5, seed=0)), coins(0.9))
+    returns = np.sort(curved_frame(50_000, 0.9, seed=1).groupby("episode")["reward"].sum())
+    assert (found.method, found.result.learner) == ("Model", "networks")
+    assert is_near(found.cvar(0.1), returns[:5000].mean())
+    assert covers(found.quantile(0.1), returns[4999])
+    assert found.cvar(0.1).interval[1] < returns.mean() - returns.std()

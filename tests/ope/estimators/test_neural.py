@@ -93,11 +93,12 @@ def test_actions_that_the_log_does_not_surround_are_named():
 
 @pytest.mark.slow
 def test_a_hidden_speed_is_recovered_from_the_last_step():
-    result = ope.evaluate(Swing(hide_speed=True).log(BEHAVIOR, 200), TARGET, gamma=GAMMA)
+    swing = Swing(hide_speed=True)
+    result = ope.evaluate(swing.log(BEHAVIOR, 200), TARGET, gamma=GAMMA)
     assert noted(result, "added to the logged state")
     assert result["Model"].verdict == "ok"
     for name in ("Model", "DM"):
-        assert errors(result[name], SWING.value(TARGET)) < 4
+        assert errors(result[name], swing.value(TARGET)) < 4
 
 
 def test_a_hidden_speed_is_found_by_a_model_that_is_given_no_window():

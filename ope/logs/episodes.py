@@ -84,6 +84,9 @@ class Episodes:
     labels: dict[str, Labels] = field(default_factory=dict)  # by factor name
     obs_columns: tuple[str, ...] = ()  # the source of `obs`, in order, where no space was stored
     mask_sizes: tuple[int, ...] = ()  # the width of each factor's own mask
+    # Its other columns: (N,) those that an episode keeps from its first row, and the rest by name.
+    traits: dict[str, pd.Series] = field(default_factory=dict)
+    changing: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -151,6 +154,7 @@ class Episodes:
         changes["ids"] = episodes if self.ids is None else self.ids[episodes]
         changes["behavior"] = self.behavior and self.behavior.take(rows)
         changes["target"] = self.target and self.target.take(rows)
+        changes["traits"] = {name: cells.iloc[episodes] for name, cells in self.traits.items()}
         return replace(self, **changes)
 
     @classmethod

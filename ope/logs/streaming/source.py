@@ -64,7 +64,7 @@ class Reader:
 
     def parse(self, cells: Cells) -> Episodes:
         fields = read_rows(
-            self.header,
+            replace(self.header, unmapped=()),  # a log in blocks has no subgroups
             cells,
             action_space=self.options.get("action_space"),
             labels=self.options.get("labels"),

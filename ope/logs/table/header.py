@@ -1,5 +1,6 @@
 """Decide what each column of a table is, before its rows are read."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -65,6 +66,7 @@ class Header:
     stored: Metadata  # as much as still describes these columns
     notes: tuple[str, ...]
     doubts: tuple[str, ...] = ()
+    unmapped: tuple[str, ...] = ()  # the columns that have none of our names
 
     @property
     def columns(self) -> list[str]:
@@ -183,6 +185,9 @@ def resolve_header(
         stored=stored,
         notes=tuple(notes),
     )
+    counts = Counter(present)
+    unmapped = [column for column in present if column not in header.names and counts[column] == 1]
+    header = replace(header, unmapped=tuple(unmapped))
     for ours, column in header.only_named.items():
         namesakes = [other for other in present if parse(other) == Name(ours)]
         if len([other for other in namesakes if other == column or other not in header.names]) > 1:

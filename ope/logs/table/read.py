@@ -27,6 +27,7 @@ from ope.logs.table.probabilities import read_log_probs
 from ope.logs.table.sampling import read_sampling
 from ope.logs.table.states import check_succession, read_states
 from ope.logs.table.steps import check_steps, read_steps
+from ope.logs.table.traits import read_traits
 from ope.spaces import ActionLayout, Array, Space
 
 
@@ -95,6 +96,9 @@ def _read_rows(
         check_succession(header, states, cells, order, given_labels, notes)
     fields |= read_endings(header, cells, order, notes)
     fields |= read_sampling(header, cells, order, notes, doubts)
+    # A labeled state is kept as codes, and subgroups should have its labels.
+    labeled_states = [column for column in columns_of(header.obs) if column in given_labels]
+    fields |= read_traits([*header.unmapped, *labeled_states], cells, order)
     if header.masks is not None:
         fields |= _masks(header.masks, cells, order, fields["action_space"])
 

@@ -1,0 +1,63 @@
+"""Keep the unmapped columns that describe a whole episode, such as a site, for `by=`."""
+
+import numpy as np
+import pandas as pd
+
+from ope.logs.arrays import Fields
+from ope.logs.table.cells import Cells
+from ope.logs.table.dtypes import CONVERSION_ERRORS
+from ope.logs.table.order import Order
+from ope.spaces import Array
+
+# Columns are kept in the table's order, up to both of these.
+_MAX_COLUMNS = 200
+_MAX_CELLS = 50_000_000
+# Most columns that change do so at once, and need not be read in full.
+_FIRST_ROWS = 1000
+
+
+def read_traits(names: list[str], cells: Cells, order: Order) -> Fields:
+    """`traits`, with (N,) cells as the table has them, and the names of the `changing` columns."""
+    traits: dict[str, pd.Series] = {}
+    changing = []
+    most_columns = min(_MAX_COLUMNS, _MAX_CELLS // order.n_rows)
+    for name in names[:_MAX_COLUMNS]:
+        try:
+            if _changes_at_once(name, cells, order):
+                changing.append(name)
+            elif len(traits) < most_columns:
+                series = _first_rows(name, cells, order.n_rows)
+                if order.rows is not None:
+                    series = series.iloc[order.rows]
+                if _changes(series, order.starts):
+                    changing.append(name)
+                else:
+                    traits[name] = series.iloc[order.starts].reset_index(drop=True).copy()
+        except CONVERSION_ERRORS:  # the log does not need the column, so it may hold anything
+            continue
+    return {"traits": traits, "changing": tuple(changing)}
+
+
+def _first_rows(name: str, cells: Cells, n_rows: int) -> pd.Series:
+    series = cells.columns[name] if name in cells.columns else cells.unmapped(name, n_rows)
+    return series.iloc[:n_rows]
+
+
+def _changes_at_once(name: str, cells: Cells, order: Order) -> bool:
+    """Raises a TypeError for a column of lists."""
+    n_rows = min(order.n_rows, _FIRST_ROWS)
+    series = _first_rows(name, cells, n_rows)
+    pd.factorize(series)
+    return order.rows is None and _changes(series, order.starts[order.starts < n_rows])
+
+
+def _changes(series: pd.Series, starts: Array) -> bool:
+    """Whether any cell differs from its episode's first. A later blank is no change."""
+    if len(starts) == len(series):
+        return False
+    codes, distinct = pd.factorize(series)
+    is_filled = codes >= 0
+    if series.dtype.kind not in "biufM" and "" in distinct:
+        is_filled &= codes != distinct.get_loc("")
+    firsts = np.repeat(codes[starts], np.diff(starts, append=len(codes)))
+    return bool((is_filled & (codes != firsts)).any())

@@ -15,6 +15,7 @@ from ope.policies.deterministic import deterministic
 from ope.policies.protocol import Batch, Policy
 from ope.policies.sb3 import SB3Policy
 from ope.policies.simple import FactoredPolicy, UniformPolicy
-from ope.results.comparison import Comparison, Difference
+from ope.results.comparison import Comparison
+from ope.results.difference import Difference
 from ope.results.distribution import ReturnDistribution
 from ope.results.result import Result

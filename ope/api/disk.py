@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ope.api import disk_passes
+from ope.api.decisions.influence import influential_episodes
 from ope.api.disk_passes import FirstPass, Instructions, SecondPass, UnlikeTheSample
 from ope.api.estimating import run_estimators
 from ope.api.options import Options, make_problem
@@ -55,6 +56,11 @@ def solve_from_disk(source: Source, policy: Any, options: Options, workers: Work
     is_sampled = len(problem.episodes) < first.returns.n
     paired = _paired_moments(sampled.points, streamed, second, is_sampled)
     result = diagnose(problem, options, estimates, first.returns, paired)
+    best = result.recommended.name
+    if not is_sampled or best not in streamed:  # it rests on episodes that are in memory
+        result = replace(
+            result, _influential=influential_episodes(problem, best, sampled.points[best])
+        )
     if not is_sampled:
         return Solution(result)
     on_sample = [name for name in estimates.shown if name not in streamed]

@@ -6,9 +6,11 @@ from dataclasses import fields, replace
 from typing import Any, TypeAlias
 
 from ope.api.comparison import comparison_of, policies_by_name
+from ope.api.decisions.answer import answer, with_gain
+from ope.api.decisions.columns import subgroups_of
 from ope.api.disk import solve_from_disk
 from ope.api.options import Options, check_episodes, declared_edges, make_problem, matched
-from ope.api.solving import Solution, solve
+from ope.api.solving import Solution
 from ope.diagnostics.conditions import StructureCheck, check_structure
 from ope.errors import InputError
 from ope.estimators.problem import Problem, Shared
@@ -35,6 +37,8 @@ def evaluate(
     structure: Mapping[str, Sequence[str]] | None = None,
     confidence: float = 0.95,
     interval: str = "t",
+    by: str | None = None,
+    factor_gains: bool | Sequence[str | int] = False,
     fit_behavior: bool = False,
     regressor: Any = None,
     device: str = "cpu",
@@ -56,6 +60,8 @@ def evaluate(
         structure: which columns depend on which, in place of the one stored with the log.
         confidence: the level of the intervals.
         interval: "t", or "bootstrap" to resample episodes.
+        by: a column that is known at an episode's start. Each of its subgroups is evaluated too.
+        factor_gains: True, or some factors: also find the gain from changing each one alone.
         fit_behavior: fit the logging policy's probabilities, for a log that lacks them.
         regressor: a scikit-learn regressor for `DM`, `DR` and `WDR`, in place of ours.
         device: where networks are fitted, if the log calls for them: "cuda" asks for a GPU.
@@ -74,6 +80,8 @@ def evaluate(
         structure=structure,
         confidence=confidence,
         interval=interval,
+        by=by,
+        factor_gains=factor_gains,
         fit_behavior=fit_behavior,
         regressor=regressor,
         device=device,
@@ -89,7 +97,7 @@ def evaluate(
 def compare(
     episodes: Log, policies: Mapping[str, Any] | Sequence[Any], **options: Any
 ) -> Comparison:
-    """Rank policies on one log, with paired intervals for their differences.
+    """Rank policies on one log, and say which beat the logging policy and which could be best.
 
     Args:
         policies: by name, or in a list.
@@ -129,16 +137,18 @@ def check(
 def _solve_each(episodes: Log | Source, policies: list[Any], options: Options) -> list[Solution]:
     workers = Workers(options.n_jobs, options.client)
     if isinstance(episodes, str | os.PathLike):
-        needs_all_episodes = options.fit_behavior or options.interval == "bootstrap"
-        episodes = open_log(episodes, options.load_options or {}, workers, whole=needs_all_episodes)
+        episodes = open_log(
+            episodes, options.load_options or {}, workers, whole=options.needs_whole_log
+        )
     elif (options.load_options or workers.asked_for) and not isinstance(episodes, Source):
         raise InputError(
             "load_options, n_jobs and client are for a log on disk. Pass its path in place of the "
             "episodes, or leave them out."
         )
     if isinstance(episodes, Source):
-        return [solve_from_disk(episodes, policy, options, workers) for policy in policies]
+        return [with_gain(solve_from_disk(episodes, one, options, workers)) for one in policies]
     check_episodes(episodes)
+    subgroups = None if options.by is None else subgroups_of(episodes, options.by)
     shared = Shared()
     problems = (make_problem(episodes, policy, options) for policy in policies)
-    return [solve(replace(problem, shared=shared), options) for problem in problems]
+    return [answer(replace(problem, shared=shared), subgroups, options) for problem in problems]

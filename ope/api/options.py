@@ -6,7 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from ope.api.estimators import checked_estimators
-from ope.errors import InputError, suggest
+from ope.errors import InputError, MissingData, show, suggest
 from ope.estimators.problem import Problem
 from ope.estimators.protocol import Estimator
 from ope.learners.behavior import with_fitted_behavior
@@ -31,6 +31,8 @@ class Options:
     structure: Mapping[str, Sequence[str]] | None = None
     confidence: float = 0.95
     interval: str = "t"
+    by: str | None = None
+    factor_gains: bool | Sequence[str | int] = False
     fit_behavior: bool = False
     regressor: Any = None
     device: str = "cpu"
@@ -51,6 +53,22 @@ class Options:
         if regressor is not None and not is_regressor:
             raise InputError(f"regressor is {regressor!r}. Give a scikit-learn regressor.")
         check_device(self.device)
+        if not isinstance(self.by, str | None):
+            raise InputError(
+                f"by is {show(self.by)}. Give the name of one column, as in by='site'."
+            )
+        if not isinstance(self.factor_gains, bool):
+            if not _is_list(self.factor_gains):
+                raise InputError(
+                    f"factor_gains is {self.factor_gains!r}. Give True, or a list of factors."
+                )
+            object.__setattr__(self, "factor_gains", tuple(self.factor_gains))
+
+    @property
+    def needs_whole_log(self) -> bool:
+        """Whether a log on disk must be loaded, and cannot be read in blocks."""
+        splits = self.by is not None or bool(self.factor_gains)
+        return splits or self.fit_behavior or self.interval == "bootstrap"
 
 
 def make_problem(episodes: Episodes, policy: Any, options: Options) -> Problem:
@@ -149,16 +167,30 @@ def checked_groups(groups: Any, factors: tuple[str, ...]) -> tuple[Group, ...]:
     return tuple(sorted(checked))
 
 
+def factors_to_change(asked: bool | Sequence[str | int], problem: Problem) -> Group:
+    """The positions of the factors whose gains are wanted."""
+    if not asked:
+        return ()
+    log = problem.episodes
+    try:
+        _ = problem.ratios
+    except MissingData as error:
+        raise MissingData(f"factor_gains cannot be computed. {error}") from None
+    if isinstance(asked, bool):
+        return tuple(range(len(log.factors)))
+    return tuple(sorted({_position(factor, log.factors, "factor_gains") for factor in asked}))
+
+
 def _is_list(value: Any) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str)
 
 
-def _position(factor: Any, factors: tuple[str, ...]) -> int:
+def _position(factor: Any, factors: tuple[str, ...], option: str = "groups") -> int:
     if isinstance(factor, Integral) and 0 <= int(factor) < len(factors):
         return int(factor)
     if isinstance(factor, str) and factor in factors:
         return factors.index(factor)
     raise InputError(
-        f"groups names the factor {factor!r}.{suggest(str(factor), factors)} The log has "
+        f"{option} names the factor {factor!r}.{suggest(str(factor), factors)} The log has "
         f"{list(factors)}, at positions 0 to {len(factors) - 1}."
     )

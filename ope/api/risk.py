@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ope.api.decisions.answer import with_gain_and_influences
 from ope.api.estimating import Estimates, run_estimators
 from ope.api.options import Options, check_episodes, make_problem
-from ope.api.solving import diagnose
+from ope.api.solving import diagnose, solution_of
 from ope.diagnostics.agreement import paired_moments
 from ope.diagnostics.concerns import Level, worst_level
 from ope.diagnostics.returns import summarize_returns, tail_concerns
@@ -72,6 +73,7 @@ def return_distribution(
     estimates = run_estimators(problem, None)
     returns = summarize_returns(problem.episodes, problem.gamma)
     result = diagnose(problem, options, estimates, returns, paired_moments(estimates.points))
+    result = with_gain_and_influences(problem, solution_of(problem, result, estimates))
 
     logged = logged_sample(problem)
     target, why = _choose(problem, estimates, result, logged)

@@ -1,7 +1,7 @@
 """From a problem to its result: run the estimators, judge their estimates, and recommend one."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -35,8 +35,8 @@ class Solution:
     """A result, and what `compare` needs to pair it with others. A log on disk keeps none."""
 
     result: Result
-    point: PointEstimate | None = None  # of the recommended estimate
-    logged_influence: Array | None = None  # on the mean return, by subject as the point's is
+    points: Mapping[str, PointEstimate] = field(default_factory=dict)  # by estimator
+    logged_influence: Array | None = None  # on the mean return, by subject as the points' are
 
 
 # Weights may overflow. The verdict says so, and a warning would only repeat it.
@@ -47,9 +47,13 @@ def solve(problem: Problem, options: Options) -> Solution:
     estimates = run_estimators(problem, options.estimators)
     returns = summarize_returns(problem.episodes, problem.gamma)
     result = diagnose(problem, options, estimates, returns, paired_moments(estimates.points))
-    best = estimates.points[result.recommended.name]
+    return solution_of(problem, result, estimates)
+
+
+def solution_of(problem: Problem, result: Result, estimates: Estimates) -> Solution:
     sampling = problem.sampling
-    return Solution(result, best, sampling.by_subject(sampling.influence(problem.logged_returns)))
+    logged_influence = sampling.by_subject(sampling.influence(problem.logged_returns))
+    return Solution(result, estimates.points, logged_influence)
 
 
 def diagnose(

@@ -102,6 +102,12 @@ def evaluate(
     structure: Structure = None,
     confidence: Annotated[float, flag("LEVEL", "The level of the intervals.")] = 0.95,
     interval: Annotated[str, flag("t|bootstrap", "How intervals are made.")] = "t",
+    by: Annotated[
+        str | None, flag("COLUMN", "Also evaluate each subgroup, by a column known at the start.")
+    ] = None,
+    factor_gains: Annotated[
+        bool, switch("--factor-gains", "Also find the gain from changing each factor alone.")
+    ] = False,
     fit_behavior: Annotated[
         bool, switch("--fit-behavior", "Fit the logging policy's probabilities to the log.")
     ] = False,
@@ -114,6 +120,7 @@ def evaluate(
     device: Annotated[str, flag("NAME", "Where networks are fitted, as in cuda.")] = "cpu",
     seed: Annotated[int, flag("N", "For networks, rollouts, folds and the bootstrap.")] = 0,
     report: Annotated[Path | None, flag("FILE", "Also write a self-contained HTML page.")] = None,
+    full: Annotated[bool, switch("--full", "Print every estimate, reason and note.")] = False,
     json: Json = False,
     policies: Policies,
     reading: Reading,
@@ -125,7 +132,7 @@ def evaluate(
     """
     from ope.api import evaluation
     from ope.api.estimators import checked_estimators
-    from ope.api.options import check_gamma, check_interval
+    from ope.api.options import Options, check_gamma, check_interval
     from ope.cli.output import json_text, working
     from ope.logs.formats.saving import writable
     from ope.logs.streaming.source import open_log
@@ -146,6 +153,8 @@ def evaluate(
         "structure": values.structure(structure),
         "confidence": confidence,
         "interval": interval,
+        "by": by,
+        "factor_gains": factor_gains,
         "fit_behavior": fit_behavior,
         "device": device,
         "seed": seed,
@@ -154,7 +163,7 @@ def evaluate(
 
     answer: Result | Comparison
     with connected(scheduler) as client, working("Evaluating"):
-        needs_whole_log = risk.asked_for or fit_behavior or interval == "bootstrap"
+        needs_whole_log = risk.asked_for or Options(**options).needs_whole_log
         workers = Workers(n_jobs, client)
         # It may be a `Source`, which `evaluate` takes though its public signature does not say so.
         opened: Any = open_log(log, reading.keywords(), workers, whole=needs_whole_log)
@@ -173,7 +182,10 @@ def evaluate(
         from ope.results.page import save_page  # loads matplotlib
 
         save_page(answer, report, command=shlex.join(["ope", *context.obj]), files=inputs)
-    print(json_text(answer) if json else "\n\n".join([str(answer), *risk_paragraphs(answer)]))
+    if json:
+        print(json_text(answer))
+    else:
+        print("\n\n".join([answer.details() if full else str(answer), *risk_paragraphs(answer)]))
 
 
 def check(

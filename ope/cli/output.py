@@ -11,11 +11,15 @@ import numpy as np
 import pandas as pd
 
 from ope.progress import display
+from ope.results.comparison import Comparison
 from ope.results.result import Result
+
+# So many of the most influential episodes go into the JSON.
+_N_EPISODES = 100
 
 
 def json_text(answer: object) -> str:
-    return json.dumps(_plain(answer), indent=2, allow_nan=False)
+    return json.dumps(_plain(answer), indent=2, allow_nan=False, default=str)  # an id may be a date
 
 
 def _plain(value: object) -> object:
@@ -25,6 +29,10 @@ def _plain(value: object) -> object:
         public = {name: getattr(value, name) for name in names}
         if isinstance(value, Result):
             public["recommended"] = value.recommended.name
+            influential = value._influential
+            public["influential"] = None if influential is None else influential.head(_N_EPISODES)
+        if isinstance(value, Comparison):
+            public["decision"] = value.decision
         return _plain(public)
     if isinstance(value, pd.DataFrame):
         has_named_index = any(value.index.names)

@@ -148,7 +148,7 @@ def _weighted_components(problem: Problem, plan: Plan) -> Iterator[tuple[Scope, 
         product = Product() if problem.ratios.has_only_marginals else None
     # `Dec` goes first, so that the product of its weights is ready for the standard scope.
     for scope in sorted(wanted, key=lambda scope: scope != "Dec"):
-        for component in _components(problem, plan, scope):
+        for component in components_of(problem, plan, scope):
             blocks = component.blocks or problem.blocks
             ready = product if scope == "standard" else None
             weights = Weights.of(component, blocks, problem.sampling, ready)
@@ -157,7 +157,7 @@ def _weighted_components(problem: Problem, plan: Plan) -> Iterator[tuple[Scope, 
                 product.include(weights)
 
 
-def _components(problem: Problem, plan: Plan, scope: Scope) -> Iterator[Component]:
+def components_of(problem: Problem, plan: Plan, scope: Scope) -> Iterator[Component]:
     log, ratios = problem.episodes, problem.ratios
     if scope == "Dec":
         return scopes.decomposed(log, ratios, problem.groups)

@@ -1,7 +1,7 @@
 """What an estimator is, and what it returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import IntFlag
 from functools import cached_property
 from typing import Protocol
@@ -52,6 +52,7 @@ class PointEstimate:
         evidence: facts that select further checks. Without any, those of `assumes` are run.
         fit_errors: (M,) each resampled fit's share of the error. Their squares are part of
             `extra_variance`, and they let two policies be paired fit by fit.
+        by_episode: (N,) set by `evaluate`, once `influence` has been added up by subject.
     """
 
     parts: dict[str, float]
@@ -60,6 +61,7 @@ class PointEstimate:
     assumes: Assumption = Assumption.UNKNOWN
     evidence: tuple[Evidence, ...] = ()
     fit_errors: Array | None = None
+    by_episode: Array | None = field(default=None, kw_only=True)
 
     @classmethod
     def of_mean(
@@ -117,7 +119,8 @@ class PointEstimate:
         """With an influence for each subject. Intervals, tests and comparisons then go by those."""
         if sampling.subjects is None:
             return self
-        return replace(self, influence=sampling.by_subject(np.asarray(self.influence)))
+        by_episode = np.asarray(self.influence)
+        return replace(self, influence=sampling.by_subject(by_episode), by_episode=by_episode)
 
     def widened(self, error: float) -> "PointEstimate":
         """With one more standard error, independent of the rest."""

@@ -14,6 +14,7 @@ from ope.spaces import Array
 
 # If the residuals show less than this share of the variance, they cannot stand in for the rest.
 _MIN_SHOWN = 1e-9
+_MAX_LEVERAGE = 0.9
 
 
 class RowInfluence(NamedTuple):
@@ -29,6 +30,13 @@ class RowInfluence(NamedTuple):
         """The effective number of rows."""
         sum_of_squares = self.weights @ self.weights
         return float(self.weights.sum() ** 2 / sum_of_squares) if sum_of_squares > 0 else np.inf
+
+    @property
+    def self_pull(self) -> Array:
+        """(R,) what leaving a row out adds to its influence, as it no longer pulls its own fit."""
+        # A row that is alone in its cell has no residual to scale. One of two has a half.
+        leverage = np.minimum(self.leverage, _MAX_LEVERAGE)
+        return np.asarray(self.influence * leverage / (1 - leverage))
 
     @property
     def hidden_variance(self) -> float:
@@ -56,6 +64,7 @@ class FitEvidence:
     # Steps on pairs that only chance left out, for which pooled effects stand in. Not in `unseen`.
     pooled: float = 0.0
     bias: float = 0.0  # how far pooling may have moved the value
+    self_pull: Array | float = 0.0  # (N,) with `influence`, what leaving an episode out takes away
     by_row: Array | None = None  # (S,) each logged row's share of the error, through the tables
 
     @classmethod
@@ -70,14 +79,17 @@ class FitEvidence:
         """Add each table's error to that of the (N,) values of the episodes' first states."""
         n_episodes = len(start_values)
         influence = sampling.influence(start_values)
+        self_pull = np.zeros(n_episodes)
         for table in tables:
             influence += np.bincount(table.episodes, table.influence, n_episodes)
+            self_pull += np.bincount(table.episodes, table.self_pull, n_episodes)
         return cls(
             influence=influence,
             extra_variance=sum(table.hidden_variance for table in tables),
             ess=min([sampling.ess, *(table.ess for table in tables)]),
             unseen=unseen,
             outliving=outliving,
+            self_pull=self_pull,
             by_row=_by_row(tables, n_episodes),
         )
 
@@ -96,6 +108,7 @@ class FitEvidence:
             by_row=_added(self.by_row, other.by_row),
             pooled=self.pooled + other.pooled,
             bias=self.bias + other.bias,
+            self_pull=self.self_pull + other.self_pull,
         )
 
 

@@ -12,7 +12,7 @@ from ope.diagnostics.verdicts import Estimate
 from ope.errors import InputError, show
 from ope.results.result import Result
 from ope.results.risk import Curves, Risk, RiskMeasure, risk_text
-from ope.results.text import preformatted
+from ope.results.layout import preformatted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -23,8 +23,8 @@ from ope.logs.formats.saving import replacing, writable
 from ope.results import plots, words
 from ope.results.canvas import NARROW, WIDE, inline_svg
 from ope.results.colors import color_of
+from ope.results.decision import headline, outlook
 from ope.results.risk_plot import plot_risk
-from ope.results.text import headline
 
 if TYPE_CHECKING:
     from ope.results.comparison import Comparison
@@ -92,6 +92,7 @@ def _jinja_environment() -> jinja2.Environment:
         "plot_ranking": lambda ranked: at_both_widths(partial(plots.plot_ranking, ranked)),
         "plot_risk": lambda risk: at_both_widths(partial(plot_risk, risk)),
         "headline": headline,
+        "outlook": outlook,
         "words": words,
         "color_of": color_of,
         "isfinite": math.isfinite,

@@ -12,11 +12,15 @@ import pandas as pd
 
 from ope.diagnostics.conditions import StructureCheck
 from ope.diagnostics.verdicts import Estimate
-from ope.errors import suggest
+from ope.errors import InputError, suggest
 from ope.estimators.catalog import ALIASES
 from ope.estimators.evidence import ComponentWeights, Reproduction
+from ope.results.brief import brief_result
+from ope.results.difference import Difference
+from ope.results.layout import preformatted
 from ope.results.risk import Risk
-from ope.results.text import preformatted, result_text
+from ope.results.text import result_text
+from ope.results.words import influence_caveat
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,6 +38,10 @@ class Result:
         structure: the `StructureCheck`, if any estimator relied on one.
         learner: "tables" or "networks", whichever is behind `Model`, `DM`, `DR` and `WDR`.
         weights: a DataFrame of the weights' diagnostics.
+        gain: the recommended value less the logged one, as a `Difference`.
+        influential: a DataFrame of the episodes that the value rests on most.
+        subgroups: with `by=`, a DataFrame of each subgroup's value and gain.
+        factor_gains: with `factor_gains=`, a DataFrame of the gain from changing each factor alone.
     """
 
     estimates: dict[str, Estimate]
@@ -57,6 +65,13 @@ class Result:
     n_subjects: int | None = None  # if the log names any
     risk: Risk | None = None  # if `--worst` or `--below` asked for it
 
+    # For a decision.
+    gain: Difference | None = None
+    by: str | None = None
+    subgroups: pd.DataFrame | None = None
+    factor_gains: pd.DataFrame | None = None
+    _influential: pd.DataFrame | None = None  # None for a log that was read in blocks
+
     # What `weights` is made from: each scope's components, and each factor's unsupported mass.
     _weights_by_scope: dict[str, list[ComponentWeights]] = field(default_factory=dict)
     _unsupported: dict[str, float] = field(default_factory=dict)
@@ -74,6 +89,21 @@ class Result:
 
     def __len__(self) -> int:
         return len(self.estimates)
+
+    @property
+    def influential(self) -> pd.DataFrame:
+        """Up to 10,000 episodes by their own id, `episode`, the most influential first.
+
+        `shift` is how far the recommended estimate moves without each, to `value_without`. `basis`
+        says whether that is "exact", "first order" or "rough". An `outlier` has a reward far beyond
+        any other episode's, and comes first whatever its shift.
+
+        Raises:
+            InputError: for a log that was read in blocks.
+        """
+        if self._influential is None:
+            raise InputError(influence_caveat(self))
+        return self._influential.copy()
 
     @cached_property
     def weights(self) -> pd.DataFrame:
@@ -125,13 +155,17 @@ class Result:
         return plot(self, kind)
 
     def save_report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page. It holds no row of the log."""
+        """Write one self-contained HTML page. Of the log's rows, it names a few episodes' ids."""
         from ope.results.page import save_page
 
         save_page(self, path)
 
-    def __repr__(self) -> str:
+    def details(self) -> str:
+        """What printing leaves out: every estimate, reason and note."""
         return result_text(self)
 
+    def __repr__(self) -> str:
+        return brief_result(self)
+
     def _repr_html_(self) -> str:
-        return preformatted(result_text(self))
+        return preformatted(brief_result(self))

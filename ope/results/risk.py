@@ -10,7 +10,7 @@ import numpy as np
 
 from ope.diagnostics.risk import RiskEstimator
 from ope.diagnostics.verdicts import VERDICTS, Estimate, Verdict
-from ope.results.text import paragraph, rounded, table
+from ope.results.layout import paragraph, rounded, table
 from ope.spaces import Array
 
 _N_POINTS = 400

@@ -8,12 +8,15 @@ from typing import TYPE_CHECKING, Literal
 from scipy.special import stdtrit
 
 from ope.diagnostics.verdicts import Estimate
+from ope.errors import show
 
 if TYPE_CHECKING:
     from ope.results.result import Result
 
 # The name of the policy that made the log, in a comparison.
 LOGGED = "logged"
+# So many of the most influential episodes are named in the details and in the report.
+N_INFLUENTIAL = 5
 
 _FORMS = {
     "IS": "reweights whole episodes",
@@ -103,17 +106,42 @@ def logged_interval(result: Result) -> tuple[float, float]:
     return result.logged_value - margin, result.logged_value + margin
 
 
-def against_logged(result: Result) -> Literal["higher", "lower", "overlap"] | None:
-    """How the answer stands to the logged return, if that can be said at all.
-
-    Intervals that do not overlap differ, however the two estimates are correlated.
-    """
-    low, high = result.recommended.interval
-    logged_low, logged_high = logged_interval(result)
-    if result.recommended.verdict != "ok" or math.isnan(logged_low):
+def against_logged(result: Result) -> Literal["higher", "lower", "unclear"] | None:
+    """How the answer stands to the logged return, if that can be said at all."""
+    gain = result.gain
+    if gain is None or gain.verdict != "ok" or math.isnan(gain.interval[0]):
         return None
-    if low > logged_high:
-        return "higher"
-    if high < logged_low:
-        return "lower"
-    return "overlap"
+    if not gain.is_clear:
+        return "unclear"
+    return "higher" if gain.value > 0 else "lower"
+
+
+def signed(x: float, interval: tuple[float, float] | None = None) -> str:
+    """As `number`, with a plus before a positive one."""
+    return ("+" if x > 0 else "") + number(x, interval)
+
+
+def outlier_warnings(result: Result) -> list[str]:
+    """A sentence for each episode with a reward that is far beyond all the others'."""
+    if result._influential is None:
+        return []
+    table = result._influential
+    return [
+        f"Episode {show(episode)} has a reward far beyond any other episode's. Check it for a typo."
+        for episode in table["episode"][table["outlier"]]
+    ]
+
+
+def influence_caveat(result: Result) -> str:
+    """Why the influential episodes are unknown or only roughly known. Otherwise it is empty."""
+    if result._influential is None:
+        return (
+            "The log was read in blocks, which keeps no episode's influence. For those, load it "
+            "with ope.load, or evaluate a part that fits in memory."
+        )
+    if (result._influential["basis"] == "rough").any():
+        return (
+            f"{result.recommended.name} cannot say what its fit took from each episode. These are "
+            "the moves of the log's mean return, which are only a rough guide."
+        )
+    return ""

@@ -155,7 +155,10 @@ def open_log(
         header = _without_sampling(header)
     try:
         if whole:
-            raise Scattered("Fitting the behavior and the bootstrap need all episodes at once.")
+            raise Scattered(
+                "Fitting the behavior and the bootstrap need all episodes at once. So do subgroups "
+                "and the gains by factor."
+            )
         if header.episode is None and (header.step or header.terminated or header.truncated):
             raise Scattered("It has steps or end flags, but no 'episode' column. Add one.")
         rows = Rows.of(parts)

@@ -1,0 +1,176 @@
+"""Self-normalized importance sampling without each episode in turn, exactly and in one go.
+
+Without episode n, a step's weighted mean m moves by w[n] (m - r[n]) / (Σw - w[n]). That is 0 / 0
+in floating point if n has nearly all the weight, so the heaviest episode of each step is kept apart
+from the sums. Axes: N episodes, T steps, n episodes of a block.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ope.estimators.blocks import cut, discounted
+from ope.estimators.forms import FORMS
+from ope.estimators.importance import ImportanceSampling, Plan, components_of
+from ope.estimators.problem import Problem
+from ope.estimators.scopes import Component
+from ope.spaces import Array
+
+
+class _Block(NamedTuple):
+    episodes: Array  # (n,) their positions
+    log_w: Array  # (its T, n) with the sample weights
+    r: Array  # (its T, n)
+
+    def through(self, horizon: int) -> Array:
+        """(T,) the row of `log_w` for each step: an ended episode keeps its last weight."""
+        return np.minimum(np.arange(horizon), len(self.log_w) - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class _Steps:
+    """(T,) each step's heaviest episode, and the others together."""
+
+    heaviest: Array  # its position
+    log_w: Array  # of the heaviest
+    r: Array
+    log_rest: Array  # of the others' total weight
+    mean_rest: Array  # their weighted mean reward
+
+    @property
+    def log_total(self) -> Array:
+        return np.asarray(np.logaddexp(self.log_w, self.log_rest))
+
+    @property
+    def share(self) -> Array:
+        """The heaviest episode's, of the total weight."""
+        return _shares(self.log_w, self.log_total)
+
+    @property
+    def mean(self) -> Array:
+        return np.asarray(self.mean_rest + self.share * (self.r - self.mean_rest))
+
+
+def shifts_without_each(problem: Problem, estimator: ImportanceSampling) -> Array:
+    """(N,) the estimate without each episode, less the estimate. The form is WIS or PDWIS."""
+    shifts = np.zeros(len(problem.episodes))
+    discounts = problem.discounts if FORMS[estimator.form].per_decision else np.ones(1)
+    for blocks in _blocks_by_component(problem, estimator):
+        steps = _summarize(blocks, len(discounts))
+        np.add.at(shifts, steps.heaviest, discounts * (steps.mean_rest - steps.mean))
+        for block in blocks:
+            shifts[block.episodes] += _shifts_of_the_rest(block, steps, discounts)
+    return shifts
+
+
+def largest_shares(problem: Problem, estimator: ImportanceSampling) -> Array:
+    """(N,) each episode's largest share of a step's weight, where it is the heaviest; else 0."""
+    shares = np.zeros(len(problem.episodes))
+    for blocks in _blocks_by_component(problem, estimator):
+        steps = _summarize(blocks, problem.horizon)
+        np.maximum.at(shares, steps.heaviest, steps.share)
+    return shares
+
+
+def _blocks_by_component(problem: Problem, estimator: ImportanceSampling) -> Iterator[list[_Block]]:
+    positions = np.arange(len(problem.episodes))
+    log_sample_weights = np.log(problem.sample_weights)
+    for component in components_of(problem, Plan.of(problem, [estimator]), estimator.scope):
+        if not FORMS[estimator.form].per_decision:
+            component = _whole_episodes(component, problem)
+        blocks = []
+        for block in component.blocks or problem.blocks:
+            log_w = block.accumulate(component.log_ratios) + log_sample_weights[block.episodes]
+            blocks.append(_Block(positions[block.episodes], log_w, block.read(component.rewards)))
+        yield blocks
+
+
+def _whole_episodes(component: Component, problem: Problem) -> Component:
+    """Each episode as one step: its discounted return, at its last weight."""
+    log_ratios = np.add.reduceat(component.log_ratios, problem.episodes.starts)
+    returns = discounted(component.rewards, problem.blocks, problem.discounts)
+    blocks = cut(np.ones(len(returns), np.int8))
+    return Component(component.name, [log_ratios], {component.name: returns}, blocks=blocks)
+
+
+def _summarize(blocks: list[_Block], horizon: int) -> _Steps:
+    heaviest = np.zeros(horizon, int)
+    log_w, r = np.full(horizon, -np.inf), np.zeros(horizon)
+    for block in blocks:
+        rows = block.through(horizon)
+        best = block.log_w.argmax(axis=1)[rows]
+        is_heavier = block.log_w[rows, best] > log_w
+        is_running = np.arange(horizon) == rows
+        heaviest[is_heavier] = block.episodes[best][is_heavier]
+        log_w[is_heavier] = block.log_w[rows, best][is_heavier]
+        r[is_heavier] = (block.r[rows, best] * is_running)[is_heavier]
+
+    log_rest, mean_rest = np.full(horizon, -np.inf), np.zeros(horizon)
+    for block in blocks:
+        log_sum, mean = _without_the_heaviest(block, heaviest)
+        log_rest = np.logaddexp(log_rest, log_sum)
+        mean_rest += _shares(log_sum, log_rest) * (mean - mean_rest)
+    return _Steps(heaviest, log_w, r, log_rest, mean_rest)
+
+
+def _without_the_heaviest(block: _Block, heaviest: Array) -> tuple[Array, Array]:
+    """(T,) each: the log of a block's total weight, and its weighted mean reward."""
+    length = len(block.log_w)
+    log_w = np.where(block.episodes == heaviest[:length, None], -np.inf, block.log_w)
+    largest = log_w.max(axis=1)
+    w = _shares(log_w, largest[:, None])
+    totals = w.sum(axis=1)
+    log_sum, mean = np.empty(len(heaviest)), np.zeros(len(heaviest))
+    log_sum[:length] = largest + np.log(totals)
+    mean[:length] = np.einsum("tn,tn->t", w, block.r) / np.maximum(totals, 1)
+
+    if length < len(heaviest):  # the block has ended, so only its heaviest can be a step's
+        last = block.log_w[-1]
+        best = last.argmax()
+        others = np.logaddexp.reduce(np.delete(last, best), initial=-np.inf)
+        is_heaviest = heaviest[length:] == block.episodes[best]
+        log_sum[length:] = np.where(is_heaviest, others, np.logaddexp(others, last[best]))
+    return log_sum, mean
+
+
+def _shifts_of_the_rest(block: _Block, steps: _Steps, discounts: Array) -> Array:
+    """(n,) from the steps at which an episode is not the heaviest, and has half at most."""
+    length = len(block.log_w)
+    log_total, mean = steps.log_total, steps.mean
+    shares = _shares(block.log_w, log_total[:length, None])
+    shares[block.episodes == steps.heaviest[:length, None]] = 0
+    moves = shares / (1 - shares) * (mean[:length, None] - block.r)
+    shifts = np.einsum("t,tn->n", discounts[:length], moves)
+    if length < len(discounts):
+        later = slice(length, None)
+        stakes = discounts[later] * mean[later]
+        shifts += _shifts_after_the_end(block, steps.heaviest[later], log_total[later], stakes)
+    return np.asarray(shifts)
+
+
+def _shifts_after_the_end(block: _Block, heaviest: Array, log_total: Array, stakes: Array) -> Array:
+    """(n,) Σ_t stakes[t] s / (1 - s) for ended episodes' shares s, given (later steps,) arrays.
+
+    All steps times all episodes could be far more than the log's rows. So the series s + s² + ...
+    serves the light episodes, whose powers factor into one part by step and one by episode.
+    """
+    light_share, n_terms = 0.01, 6
+    has_weight = np.isfinite(log_total)
+    if not has_weight.any():
+        return np.zeros(len(block.episodes))
+    least = log_total[has_weight].min()
+    by_step = np.where(has_weight, np.exp(least - log_total), 0)
+    by_episode = np.exp(block.log_w[-1] - least)  # each one's largest share at any later step
+    shifts = sum(by_episode**k * (stakes @ by_step**k) for k in range(1, n_terms + 1))
+    could_be_heaviest = np.isin(block.episodes, heaviest)
+    for n in np.flatnonzero((by_episode > light_share) | could_be_heaviest):
+        shares = np.where(heaviest == block.episodes[n], 0, by_episode[n] * by_step)
+        shifts[n] = stakes @ (shares / (1 - shares))
+    return np.asarray(shifts)
+
+
+def _shares(log_part: Array, log_whole: Array) -> Array:
+    """A part over the whole, and 0 where the whole has no weight."""
+    return np.asarray(np.exp(log_part - np.where(np.isfinite(log_whole), log_whole, 0)))

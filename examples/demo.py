@@ -1,4 +1,4 @@
-"""The main job: log random actions, train PPO, and learn its value from the log alone."""
+"""The main job: train PPO, and learn what it is worth from a log of random actions alone."""
 
 import argparse
 from pathlib import Path
@@ -17,32 +17,26 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="fewer episodes and less training")
     parser.add_argument("--out", type=Path, default=Path("results/demo"), metavar="FOLDER")
     args = parser.parse_args()
-    n_episodes, n_training_steps = (1_000, 2_048) if args.quick else (10_000, 10_000)
+    n_episodes, n_training_steps = (1_000, 512) if args.quick else (5_000, 3_072)
     args.out.mkdir(parents=True, exist_ok=True)
 
-    env = gym.make("FactoredChain-v0", horizon=10)
-    print(f"Logging {n_episodes:,} episodes of random actions...")
+    env = gym.make("FactoredInventory-v0", n_products=2)
+    model = PPO("MlpPolicy", env, n_steps=512, learning_rate=3e-3, seed=0, device="cpu")
+    model.learn(n_training_steps)
     logs = ope.collect(env, ope.UniformPolicy(env.action_space), n_episodes, seed=0)
-    logs.save(args.out / "logs.parquet")
+    result = ope.evaluate(logs, model, gamma=GAMMA)
+    exact = ope.true_value(env, model, gamma=GAMMA)  # this environment publishes its tables
 
-    print(f"Training PPO for {n_training_steps:,} steps...")
-    model = PPO("MlpPolicy", env, seed=0, device="cpu").learn(n_training_steps)
     model.save(args.out / "ppo.zip")
-
-    result = ope.evaluate(ope.load(args.out / "logs.parquet"), model, gamma=GAMMA)
-    print(f"\n{result}\n")
-
-    # This environment publishes its tables, so the answer can be checked.
-    exact = ope.true_value(env, model, gamma=GAMMA)
-    table = result.to_frame().assign(exact=exact, error=lambda t: t["value"] - exact)
-    table["covered"] = (table["low"] <= exact) & (exact <= table["high"])
-    columns = ["value", "exact", "error", "covered", "verdict"]
-    print(table[columns].to_string(float_format="{:.3f}".format, index_names=False))
-    best = result.recommended
-    print(f"\nRecommended: {best.value:.3f} ({best.name}, {best.verdict}). Exact: {exact:.3f}.")
-
+    logs.save(args.out / "logs.parquet")
     result.save_report(args.out / "report.html")
-    print(f"The log, the model and report.html are in {args.out}.")
+
+    low, high = result.recommended.interval
+    print(f"1. A model: PPO learned for {n_training_steps:,} steps to order a shop's two products.")
+    print(f"2. A log: {n_episodes:,} episodes of random orders, in which the model had no part.")
+    print(f"3. Our estimate of what the model would earn, from that log alone:\n\n{result}\n")
+    print(f"4. The truth: {exact:.2f}, {'in' if low <= exact <= high else 'out'}side the interval.")
+    print(f"The model, the log and report.html are in {args.out}.")
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from ope.diagnostics.verdicts import VERDICTS, Estimate
 from ope.errors import listed
 from ope.results import rows
-from ope.results.decision import headline, outlook
+from ope.results.decision import DOUBT, headline, outlook
 from ope.results.layout import abridged, at_most, narrow_table
 from ope.results.rows import Table
 from ope.results.words import outlier_warnings
@@ -70,7 +70,7 @@ def brief_result(result: Result) -> str:
 def brief_comparison(comparison: Comparison) -> str:
     """The decision, what speaks against it, and the leading policies."""
     first = comparison[comparison.ranking[0]]
-    head = at_most(4, f"{headline(comparison)}.") + at_most(2, outlook(comparison))
+    head = _decision_lines(comparison) + at_most(2, outlook(comparison))
     foot = at_most(1, f"Log: {first.n_episodes:,} episodes, at gamma {first.gamma:g}.")
     foot.append("Every difference and note: print(comparison.details()), or --full.")
 
@@ -83,6 +83,15 @@ def brief_comparison(comparison: Comparison) -> str:
     if len(body) < room:
         body.append("")
     return "\n".join([*head, *body, *foot])
+
+
+def _decision_lines(comparison: Comparison) -> list[str]:
+    """Long names may be cut, but never the doubt at the sentence's end."""
+    sentence = f"{headline(comparison)}."
+    lines = at_most(4, sentence)
+    if len(lines) > 1 and sentence.endswith(f"{DOUBT}."):
+        return [*at_most(3, sentence.removesuffix(f" {DOUBT}.")), f"{DOUBT}."]
+    return lines
 
 
 def _notes(notes: Sequence[str], reasons: Sequence[str]) -> list[_Warning]:

@@ -9,6 +9,7 @@ from ope.errors import listed
 if TYPE_CHECKING:
     from ope.results.comparison import Comparison
 
+DOUBT = "not every estimate can be trusted"
 _LOGGING = "the logging policy"
 
 
@@ -20,7 +21,7 @@ def headline(comparison: Comparison) -> str:
     finding = _finding(comparison, usable)
     if all(result.recommended.verdict == "ok" for result in comparison.results.values()):
         return finding
-    return f"{finding}{';' if ', but' in finding else ', but'} not every estimate can be trusted"
+    return f"{finding}; {DOUBT}" if ", but" in finding else f"{finding}, but {DOUBT}"
 
 
 def outlook(comparison: Comparison) -> str:

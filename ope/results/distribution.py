@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 from ope.diagnostics.risk import RiskEstimator
 from ope.diagnostics.verdicts import Estimate
 from ope.errors import InputError, show
+from ope.results.layout import preformatted
 from ope.results.result import Result
 from ope.results.risk import Curves, Risk, RiskMeasure, risk_text
-from ope.results.layout import preformatted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -118,7 +118,8 @@ def _is_quick_to_fit(problem: Problem, name: str) -> bool:
     """Networks and users' own code may take minutes, and are not run again unasked."""
     if name not in catalog.NAMES or _uses_regressor(problem, name):
         return False
-    return catalog.resolve(name, problem) is catalog.ESTIMATORS[name]
+    is_chosen = catalog.is_chosen_from_the_log(name, problem)
+    return not (is_chosen and catalog.learner_of(problem) == "networks")
 
 
 def _heavy_episodes(problem: Problem, name: str, point: PointEstimate) -> list[int]:

@@ -96,9 +96,8 @@ def _read_rows(
         check_succession(header, states, cells, order, given_labels, notes)
     fields |= read_endings(header, cells, order, notes)
     fields |= read_sampling(header, cells, order, notes, doubts)
-    # A labeled state is kept as codes, and subgroups should have its labels.
     labeled_states = [column for column in columns_of(header.obs) if column in given_labels]
-    fields |= read_traits([*header.unmapped, *labeled_states], cells, order)
+    fields |= read_traits(header.unmapped, labeled_states, cells, order)
     if header.masks is not None:
         fields |= _masks(header.masks, cells, order, fields["action_space"])
 

@@ -16,9 +16,15 @@ _MAX_CELLS = 50_000_000
 _FIRST_ROWS = 1000
 
 
-def read_traits(names: list[str], cells: Cells, order: Order) -> Fields:
-    """`traits`, with (N,) cells as the table has them, and the names of the `changing` columns."""
-    traits: dict[str, pd.Series] = {}
+def read_traits(
+    names: tuple[str, ...], labeled_states: list[str], cells: Cells, order: Order
+) -> Fields:
+    """`traits`, with (N,) cells as the table has them, and the names of the `changing` columns.
+
+    The log holds a labeled state as codes, so its first labels are kept here too.
+    """
+    first_rows = order.starts if order.rows is None else order.rows[order.starts]
+    traits = {name: _own(cells.columns[name].iloc[first_rows]) for name in labeled_states}
     changing = []
     most_columns = min(_MAX_COLUMNS, _MAX_CELLS // order.n_rows)
     for name in names[:_MAX_COLUMNS]:
@@ -32,15 +38,19 @@ def read_traits(names: list[str], cells: Cells, order: Order) -> Fields:
                 if _changes(series, order.starts):
                     changing.append(name)
                 else:
-                    traits[name] = series.iloc[order.starts].reset_index(drop=True).copy()
+                    traits[name] = _own(series.iloc[order.starts])
         except CONVERSION_ERRORS:  # the log does not need the column, so it may hold anything
             continue
     return {"traits": traits, "changing": tuple(changing)}
 
 
 def _first_rows(name: str, cells: Cells, n_rows: int) -> pd.Series:
-    series = cells.columns[name] if name in cells.columns else cells.unmapped(name, n_rows)
-    return series.iloc[:n_rows]
+    return cells.unmapped(name, n_rows).iloc[:n_rows]
+
+
+def _own(series: pd.Series) -> pd.Series:
+    """In memory that later edits of the user's frame cannot reach."""
+    return series.reset_index(drop=True).copy()
 
 
 def _changes_at_once(name: str, cells: Cells, order: Order) -> bool:

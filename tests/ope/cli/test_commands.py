@@ -149,3 +149,19 @@ def test_a_terminal_shows_progress(tmp_path):
     env = os.environ | {"PYTHONPATH": str(ROOT), "TERM": "xterm"}
     subprocess.run(words, cwd=tmp_path, env=env, stderr=terminal, check=True)
     assert b"Collecting" in os.read(screen, 10**5)
+
+
+def test_a_decision_in_text_json_and_the_report(command, tmp_path):
+    frame = ope.load("log.parquet").to_frame()
+    frame.assign(site=frame["episode"].map(lambda n: "AB"[n % 2])).to_csv("sites.csv")
+    line = "evaluate sites.csv --policy uniform --actions 2,2 --estimator PDWIS"
+    line += " --by site --factor-gains"
+    found = json.loads(command(f"{line} --json --report r.html"))
+    assert [row["subgroup"] for row in found["subgroups"]] == ["A", "B"]
+    assert [row["gain"] for row in found["factor_gains"]] == pytest.approx([0, 0], abs=1e-9)
+    assert found["gain"]["value"] == pytest.approx(0, abs=1e-9)
+    assert len(found["influential"]) == 100
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert all(title in page for title in ("For whom", "Which choice matters", "rests on"))
+    assert "without episode" in command(f"{line} --full")
+    assert "without episode" not in command(line)

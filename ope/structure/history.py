@@ -7,9 +7,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from ope.spaces import Array
-from ope.structure.dependence import residuals_of
+from ope.structure.dependence import is_exact, residuals_of
 from ope.structure.parents import Family, Rows, each_alone, threshold_for
-from ope.structure.tables import TINY
+from ope.structure.tables import TINY, Table
 from ope.structure.variables import (
     BITS,
     STEP,
@@ -28,6 +28,11 @@ _BITS = 2  # a continuous candidate is tested in four bins
 # How many steps back an action's effect on later residuals is looked for.
 WINDOWS = (1, 4, 32)
 _RECENT = 8  # steps
+# In standard errors: a test may lean by so much from an episode's own share in its cells' means.
+_NEGLIGIBLE_LEAN = 0.2
+# Where it would lean more, errors count only in cells of so many episodes, and only beyond this
+# share of their standard deviation.
+_MIN_EPISODES_IN_A_CELL, _SMALL_ERROR = 10, 0.5
 # Bins are made finer only if that leaves so many rows for each coefficient.
 _ROWS_PER_COEFFICIENT = 20
 
@@ -63,7 +68,7 @@ def find_memory(family: Family, rows: Rows, watched: Iterable[Key]) -> Finding:
         return Finding(1.0, [])
     lengths = np.diff(starts, append=len(rows))
     steps = np.arange(len(rows)) - np.repeat(starts, lengths)
-    residuals = family.residuals[0].errors
+    residuals = _against_other_episodes(family.residuals[0].errors, family.table, rows.episodes)
     past: Frame = {
         Key("earlier residual"): previous(quartiles(residuals, residuals.std())),
         Key("recent residuals"): _recent_score(residuals, steps),
@@ -118,6 +123,30 @@ def sums_before(scores: Array, steps: Array, window: int) -> Array:
     """(S,) the sum of the scores over each row's last so many predecessors in its episode."""
     sums = np.cumsum(scores) - scores
     return np.asarray(sums - sums.take(np.arange(len(steps)) - np.minimum(steps, window)))
+
+
+def _against_other_episodes(errors: Array, table: Table, episodes: Array) -> Array:
+    """(R,) each error less the mean of its cell in the other episodes; 0 if those are few.
+
+    A cell's errors add up to 0. So where an episode stays in a thin cell, its earlier errors would
+    seem to predict the later ones (Nickell, 1981). And with a rare outcome, the side of 0 on which
+    a small error lies would give away whether this episode is the one that has it.
+    """
+    n_episodes = episodes[-1] - episodes[0] + 1
+    if table.n_cells / np.sqrt(2 * n_episodes) < _NEGLIGIBLE_LEAN:
+        return errors
+    # Of termination, or a reward that only ends an episode, the earlier errors say nothing.
+    goes_on = np.diff(episodes, append=-1) == 0
+    usual = np.zeros(table.n_cells)
+    usual[table.cells[goes_on]] = errors[goes_on]
+    if is_exact((errors - usual[table.cells]) * goes_on, errors):
+        return np.zeros(len(errors))
+    pairs, own = np.unique(episodes * table.n_cells + table.cells, return_inverse=True)
+    is_shared = np.bincount(pairs % table.n_cells)[table.cells] >= _MIN_EPISODES_IN_A_CELL
+    n_others = table.counts[table.cells] - np.bincount(own)[own]
+    others = np.bincount(table.cells, errors)[table.cells] - np.bincount(own, errors)[own]
+    against = errors - others / np.maximum(n_others, 1)
+    return np.where(is_shared & (np.abs(against) > _SMALL_ERROR * errors.std()), against, 0.0)
 
 
 def _recent_score(residuals: Array, steps: Array) -> Variable:

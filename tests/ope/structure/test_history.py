@@ -58,6 +58,18 @@ def test_an_effect_that_carries_over_several_steps_is_found():
     assert carryover_p_value(carryover([(residuals, scores)], STEPS), STEPS) < 1e-5
 
 
+@pytest.mark.parametrize("child", ["reward", "rare reward"])
+def test_episodes_that_stay_in_thin_cells_raise_no_alarm(child):
+    rng = np.random.default_rng(0)
+    p_values = []
+    for _ in range(10):
+        states = rng.integers(100, size=N_EPISODES)[EPISODES]
+        noise = rng.normal(size=N_ROWS)
+        family, rows = fitted(noise if child == "reward" else 1.0 * (noise > 1.5), states)
+        p_values.append(find_memory(family, rows, [ACTION]).p_value)
+    assert min(p_values) > 0.001
+
+
 def test_a_markov_log_raises_few_false_alarms():
     rng = np.random.default_rng(0)
     p_values = []

@@ -8,6 +8,10 @@ import pytest
 from scipy import stats
 
 import ope
+from ope.api.options import Options, make_problem
+from ope.diagnostics import thresholds
+from ope.diagnostics.markov import markov_concerns
+from ope.estimators.table_model import TableModel
 from ope.logs.arrays import LogProbs
 from tests import pomdps
 from tests.logs import errors, says
@@ -58,7 +62,7 @@ def test_a_hidden_deck_only_widens_the_interval(has_probabilities):
         assert 5 * estimate.stderr < np.ptp(estimate.interval) < truth - result.logged_value
 
 
-def test_a_hidden_state_that_moves_the_value_is_caught_and_measured():
+def test_a_hidden_state_that_moves_the_value_is_caught_and_covered():
     problem = pomdps.wear(0.6)
     target = pomdps.leaning(problem)
     result, truth = ope.evaluate(problem.log(1500), target), problem.value_of(target)
@@ -68,8 +72,16 @@ def test_a_hidden_state_that_moves_the_value_is_caught_and_measured():
         assert estimate.verdict == "unreliable"
         assert says(estimate, "not Markov")
         assert covers(estimate, truth)
-        # The bound is 1.5 times a noisy estimate of the bias, plus its noise.
-        assert np.ptp(estimate.interval) / 2 < 4 * abs(estimate.value - truth)
+
+
+def test_the_measured_bias_is_near_the_true_one():
+    hidden = pomdps.delayed(1)
+    target = pomdps.leaning(hidden)
+    problem = make_problem(hidden.log(1000), target, Options())
+    point = TableModel().estimate(problem)  # by itself, it adds no window
+    [concern] = markov_concerns(problem.episodes, problem, point.evidence[-1])
+    true_bias = hidden.value_of(target) - point.value
+    assert concern.bias / thresholds.STAKE_MARGIN == pytest.approx(true_bias, rel=0.25)
 
 
 def test_the_same_hidden_state_is_harmless_to_a_target_near_the_behavior():

@@ -20,7 +20,7 @@ from scipy.special import ndtri
 from ope.diagnostics import thresholds
 from ope.diagnostics.concerns import Concern, Level
 from ope.diagnostics.favor import Favor, Tier
-from ope.estimators.evidence import Decomposition
+from ope.estimators.evidence import Decomposition, WindowEvidence
 from ope.estimators.problem import Problem
 from ope.estimators.protocol import Assumption, PointEstimate
 from ope.logs.arrays import Group
@@ -140,6 +140,8 @@ def combination_concerns(point: PointEstimate, problem: Problem) -> Iterator[Con
     stderr = math.sqrt(point.moments.variance + point.extra_variance)
     for combinations in _across_factors(problem):
         yield from combinations.concerns(stderr)
+    if is_markov and any(isinstance(e, WindowEvidence) and e.has_lags for e in point.evidence):
+        return  # its own state records the earlier steps, though the logged one does not
     if is_markov or problem.episodes.sub_rewards is None:
         across_steps = _across_steps(problem, is_markov)
         if across_steps:

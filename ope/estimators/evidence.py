@@ -77,6 +77,7 @@ class WindowEvidence:
     """The fit's state includes earlier steps."""
 
     added: str  # which, for a sentence
+    has_lags: bool  # or else only the first step's values, which record no choice
 
 
 @dataclass(frozen=True, eq=False)

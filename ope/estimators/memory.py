@@ -67,9 +67,11 @@ class WithMemory:
     def estimate(self, problem: Problem) -> PointEstimate:
         windowed = with_memory(problem, self.use)
         point = self.estimator.estimate(windowed)
-        if not window_of(windowed.episodes):
+        window = window_of(windowed.episodes)
+        if not window:
             return point
-        evidence = WindowEvidence(describe(windowed.episodes))
+        has_lags = any(lag.steps != FIRST for lag in window)
+        evidence = WindowEvidence(describe(windowed.episodes), has_lags)
         return replace(point, evidence=(*point.evidence, evidence))
 
     def value(self, problem: Problem) -> float:

@@ -70,7 +70,7 @@ def test_a_cue_at_the_first_step_is_kept_however_long_ago():
     problem = pomdps.of_rules(
         states, 2, moves, lambda s, a: 2.0 * s[1] * a, lambda s: s[0] < 2, horizon=30
     )
-    target = pomdps.leaning(problem)
+    target = pomdps.leaning(problem, 0.6)
     result = ope.evaluate(problem.log(300), target, estimators=FITS)
     assert added(result) == {"entry 0 of the observation at the first step."}
     assert_right(result, problem.value_of(target))

@@ -11,7 +11,7 @@ import pytest
 import ope
 from ope.logs.arrays import LogProbs
 from tests import pomdps
-from tests.logs import coins, errors, logged, target_of, walks
+from tests.logs import coins, errors, logged, says, target_of, walks
 
 FITS = ["Model", "DM", "MIS"]
 
@@ -70,10 +70,12 @@ def test_a_cue_at_the_first_step_is_kept_however_long_ago():
     problem = pomdps.of_rules(
         states, 2, moves, lambda s, a: 2.0 * s[1] * a, lambda s: s[0] < 2, horizon=30
     )
-    target = pomdps.leaning(problem, 0.6)
+    target = pomdps.leaning(problem)
     result = ope.evaluate(problem.log(300), target, estimators=FITS)
     assert added(result) == {"entry 0 of the observation at the first step."}
-    assert_right(result, problem.value_of(target))
+    for name in FITS:
+        assert errors(result[name], problem.value_of(target)) < 4
+        assert not says(result[name], "not Markov")
 
 
 def test_only_value_functions_get_the_window_that_a_target_needs():

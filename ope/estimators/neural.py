@@ -17,6 +17,7 @@ from ope.estimators.evidence import (
     SecondOpinion,
     ValueFunctionEvidence,
 )
+from ope.estimators.misfit import corrected_for_misfit
 from ope.estimators.model_based import CLONING, Ensemble, run_target, stream
 from ope.estimators.problem import Problem
 from ope.estimators.protocol import Assumption, PointEstimate
@@ -138,6 +139,7 @@ def _by_rollouts(problem: Problem) -> PointEstimate:
     simulation = run_target(ensemble, problem)
     untried = behavior.share_of_untried_actions(simulation.rollouts.visits)
     point = simulation.point_estimate(untried, Assumption.MARKOV_STATE)
+    point = corrected_for_misfit(point, ensemble.memory.reward_errors, problem)
     reproduction = _reproduction(data, ensemble, problem.gamma, problem.seed, problem.device)
     reproduction = replace(reproduction, target=simulation.rollouts.mean_rewards)
     return replace(point.widened(reproduction.excess), evidence=(*point.evidence, reproduction))

@@ -27,6 +27,14 @@ _RECENT = 0.2  # the weight of the last step in the running mean of the recent o
 _WORTH_CORRECTING = 1e-4
 
 
+class RewardErrors(NamedTuple):
+    """The logged rewards less the models', in B rows of whole episodes that were held out."""
+
+    rows: Array  # (B,) of the log
+    episodes: Array  # (B,) from 0; one that was drawn twice counts as two
+    parts: Array  # (B, P)
+
+
 @dataclass(frozen=True, eq=False)
 class Memory:
     """What the past adds to the state. Shares are of each outcome's variance."""
@@ -37,6 +45,7 @@ class Memory:
     confounded: Array  # (Y,) by the behavior's probability of the logged action
     correctable: Array  # (Y,) False for discrete outcomes, which no small shift can mend
     effect: "_Effect"
+    reward_errors: RewardErrors
 
     @property
     def corrected(self) -> Array:
@@ -56,7 +65,7 @@ def find_memory(
 ) -> Memory:
     """The models were fitted with (M, S) weights. `behavior_log_probs` is (S,), if logged."""
     features = _Features.of(data)
-    rows, pasts, errors = _replay(features, models, weights, rng)
+    rows, episodes, pasts, errors = _replay(features, models, weights, rng)
     now = features.inputs(data.states[rows], data.actions[rows], data.steps[rows])
     outcomes = np.column_stack([data.changes[rows], data.rewards[rows], data.terminated[rows]])
     variances = np.where(outcomes.var(axis=0) > 0, outcomes.var(axis=0), np.inf)
@@ -82,11 +91,13 @@ def find_memory(
         effect=_Effect(
             features, Ridge.fit(np.hstack([now, pasts]), errors), Ridge.fit(now, errors)
         ),
+        reward_errors=RewardErrors(rows, episodes, errors[:, len(is_continuous) : -1]),
     )
 
 
 class _Replay(NamedTuple):
     rows: Array  # (B,)
+    episodes: Array  # (B,) in the order of the replay
     pasts: Array  # (B, features of the past)
     errors: Array  # (B, Y)
 
@@ -108,7 +119,7 @@ def _replay(
         if not len(rows):
             break
         errors = _errors(data, models, judges[alive], rows, t, rng)
-        steps.append(_Replay(rows, past.features(alive, data.states[rows], t), errors))
+        steps.append(_Replay(rows, alive, past.features(alive, data.states[rows], t), errors))
         past.add(alive, data.states[rows], data.actions[rows], data.next_states[rows], t)
         alive = alive[~data.is_last[rows]]
     return _Replay(*map(np.concatenate, zip(*steps, strict=True)))

@@ -143,6 +143,10 @@ READERS = {
 }
 
 
+# The others get ten times the rows, or their fixed costs would hide how they grow.
+SLOW_READERS = (d3rlpy, json_lines, rllib_json)
+
+
 def least_seconds(reads: list[Read], repeats: int) -> np.ndarray:
     """The reads take turns, so that a busy spell falls on all alike."""
     times = np.empty((repeats, len(reads)))
@@ -169,21 +173,22 @@ def peak_megabytes(read: Read, n_rows: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
-    parser.add_argument("--rows", type=int, default=20_000, help="the smaller size")
+    parser.add_argument("--rows", type=int, default=10_000, help="the smallest size")
     options = parser.parse_args()
     step = LENGTH * N_ENVS
     small = step if options.quick else max(options.rows // step, 1) * step
-    sizes = [small, 10 * small]
-    print(f"| reader | seconds for {sizes[1]:,} rows | times {small:,} | MB | times {small:,} |")
-    print("|---|--:|--:|--:|--:|")
+    print("| reader | rows | seconds | times a tenth's | MB | times a tenth's |")
+    print("|---|--:|--:|--:|--:|--:|")
     for name, prepare in READERS.items():
+        tenth = small if prepare in SLOW_READERS else 10 * small
+        sizes = [tenth, 10 * tenth]
         with tempfile.TemporaryDirectory() as folder:
             reads = [prepare(make_arrays(size), Path(folder, str(size))) for size in sizes]
             seconds = least_seconds(reads, repeats=1 if options.quick else 3)
             memory = [peak_megabytes(*pair) for pair in zip(reads, sizes, strict=True)]
         print(
-            f"| {name} | {seconds[1]:.3f} | {seconds[1] / seconds[0]:.1f} | {memory[1]:.0f} | "
-            f"{memory[1] / memory[0]:.1f} |",
+            f"| {name} | {sizes[1]:,} | {seconds[1]:.2f} | {seconds[1] / seconds[0]:.1f} | "
+            f"{memory[1]:.0f} | {memory[1] / memory[0]:.1f} |",
             flush=True,
         )
 

@@ -1,8 +1,10 @@
 """JSON Lines, one object a step; or one JSON array of such objects."""
 
+import gc
 import json
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -23,8 +25,21 @@ def is_jsonl(file: LogFile) -> bool:
 
 
 def open_jsonl(file: LogFile) -> Table:
-    sheet = _read_sheet(file.text.utf8)
+    with _without_collecting():
+        sheet = _read_sheet(file.text.utf8)
     return open_sheet(sheet, file.columns, assumed_western=file.text.assumed_western)
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """JSON has no cycles, and Python would search the growing rows for some again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _read_sheet(text: bytes) -> Sheet:

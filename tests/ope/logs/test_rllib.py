@@ -231,6 +231,7 @@ def test_a_mapped_parquet_file_is_a_plain_table(tmp_path):
         ({"rewards": 3}, "line 2 has no list 'rewards'"),
         ({"obs": [[0.0]] * 25}, r"'obs' has entries of the shape \(1,\) in line 2"),
         ({"obs": [[0.0], [0.0, 1.0]]}, "'obs' in line 2 is not one array"),
+        ({"obs": [[0.0, "n/a"]] * 25}, "'obs' in line 2 has 'n/a'"),
         ({"type": "Metrics"}, "line 2 is no batch of RLlib's"),
         ({"type": "MultiAgentBatch", "policy_batches": {"a": {}, "b": {}}}, "several agents"),
         ({"agent_index": [1] * 25}, "several agents"),

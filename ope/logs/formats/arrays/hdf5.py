@@ -93,6 +93,8 @@ def _declared(root: "h5py.File", names: list[str], path: Path) -> dict[str, Stor
         if layout.get_layout() == h5py.h5d.VIRTUAL or layout.get_external_count():
             raise _elsewhere(name, path)
         dtype = array.dtype
+        if dtype.subdtype:  # an array in each entry, which is refused as objects are
+            dtype = np.dtype(object)
         is_chunked = layout.get_layout() == h5py.h5d.CHUNKED
         chunk_bytes = math.prod(layout.get_chunk()) * dtype.itemsize if is_chunked else 0
         stored[name] = Stored(array.shape or (), dtype, partial(_read, root, name), chunk_bytes)
@@ -100,7 +102,13 @@ def _declared(root: "h5py.File", names: list[str], path: Path) -> dict[str, Stor
 
 
 def _read(root: "h5py.File", name: str) -> Array:
-    return np.asarray(root[name][()])
+    """Without h5py's `Dataset`, which takes longer to make than an episode takes to read."""
+    import h5py
+
+    array = h5py.h5d.open(root.id, name.encode(errors="surrogateescape"))
+    values = np.zeros(array.shape, array.dtype)
+    array.read(h5py.h5s.ALL, h5py.h5s.ALL, values)
+    return values
 
 
 def _elsewhere(name: str, path: Path) -> InputError:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -38,8 +39,8 @@ def json_files(folder: Path) -> list[Path]:
 def is_rllib_json(file: LogFile) -> bool:
     if not (is_jsonl(file) and _NAMES_A_TYPE.search(file.text.utf8)):
         return False
-    _, first = next(json_objects(file.text.utf8.decode()))
-    return first.get("type") in _TYPES
+    first_two = islice(json_objects(file.text.utf8.decode()), 2)  # the first may be damaged
+    return any(record.get("type") in _TYPES for _, record in first_two)
 
 
 def is_rllib_folder(file: LogFile) -> bool:
@@ -149,10 +150,13 @@ def _narrowed(name: str, cells: list[object], place: str) -> Array:
     kinds = set(map(type, values.ravel()))
     if kinds <= {bool, int, float}:
         return np.array(cells)
-    if values.ndim > 1 or kinds & {list, dict}:
+    if kinds & {list, dict}:
         raise InputError(
             f"{show(name)} in {place} is not one array of numbers. Give every step the same shape."
         )
+    if values.ndim > 1:
+        odd = next(value for value in values.ravel() if not isinstance(value, int | float))
+        raise InputError(f"{show(name)} in {place} has {show(odd)}. Give numbers, without quotes.")
     return values
 
 

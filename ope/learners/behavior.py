@@ -1,27 +1,34 @@
 """Fit the behavior's probabilities for a log that has none.
 
-Each factor's action is predicted from the state by a few classifiers, cross-fitted by subject. The
-one that predicts best is kept. Axes: S rows, B rows to predict, A sub-actions that were seen.
+Each factor's action is predicted from the state by nested tables, each shrunk toward the coarser
+one, and by smoother classifiers. Held-out subjects choose the shrinkage and the winner.
+
+Classifiers are cross-fitted. Tables count the row itself too: otherwise an action that a state
+shows once would get almost no probability, and its weight would swamp the log.
+
+Axes: S rows, B rows to predict, A sub-actions that were seen.
 """
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.special import log_softmax
 
 from ope.errors import InputError
+from ope.learners.shrinkage import Choices, Prediction, predicts_better, shrunk
 from ope.logs.arrays import LogProbs
 from ope.logs.cache import cached
 from ope.logs.episodes import Episodes
+from ope.logs.rewards import total
 from ope.logs.sampling import sampling_of
 from ope.spaces import ActionLayout, Array
 from ope.structure.behavior import correlated_pairs
-from ope.structure.parents import each_alone, find_parents, threshold_for
+from ope.structure.parents import Family, each_alone, find_parents, threshold_for
 from ope.structure.state import state_of, why_opaque
-from ope.structure.tables import Table
+from ope.structure.tables import Table, TooManyCells
 from ope.structure.variables import STEP, Key, Variable
 
 if TYPE_CHECKING:
@@ -41,6 +48,8 @@ _MAX_TRAINING_ROWS = 100_000
 _PARENTS_ALPHA = 0.2
 # A table of more parents than this may be too sparse, so a logistic regression is tried too.
 _MAX_TABLE_PARENTS = 2
+# Past so many further parents, hardly a cell would have two rows.
+_MAX_LEFT_OUT = 2
 _MAX_ONE_HOT = 32
 # No probability is taken to be less than that of this many rows.
 _MIN_COUNT = 0.1
@@ -48,8 +57,15 @@ _MIN_COUNT = 0.1
 _SHARPNESS_BOUNDS = (0, 2)
 _SHARPNESS_TOLERANCE = 0.005
 
-# From the rows to train on and the (B,) rows to predict, to the latter's (B, A) probabilities.
-Classifier: TypeAlias = Callable[[Array, Array], Array]
+# Up to so many factors, a joint fit is tried even where no two seem correlated overall.
+_MAX_FACTORS_FOR_CHAIN = 4
+
+
+class _Fit(NamedTuple):
+    """(S,) log-probabilities of the logged sub-actions."""
+
+    held_out: Array  # they choose between fits
+    used: Array  # they make the weights
 
 
 @cached
@@ -59,17 +75,24 @@ def with_fitted_behavior(log: Episodes, seed: int | None) -> Episodes:
     episode_folds = sampling_of(log).folds(_FOLDS, np.random.default_rng(seed))
     folds = np.repeat(episode_folds, log.lengths)
     actions = [Key("action", d) for d in range(len(log.factors))]
-    marginals = np.array([_cross_fit(log, d, [], folds) for d in range(len(actions))]).T
+    alone = [_fit(log, d, [], folds) for d in range(len(actions))]
+    marginals = np.array([fit.used for fit in alone]).T
     notes = (*log.notes, FITTED)
     if log.obs is None and log.abstractions is None:
         notes += (_NO_STATE,)
     independent = replace(log, behavior=LogProbs(marginals, fitted=True), notes=notes)
-    if not correlated_pairs(independent):
+    are_correlated = len(actions) > 1 and bool(correlated_pairs(independent))
+    if not (are_correlated or 1 < len(actions) <= _MAX_FACTORS_FOR_CHAIN):
         return independent
 
     # By the chain rule: each further factor, given the actions of those before it.
-    conditionals = [_cross_fit(log, d, actions[:d], folds) for d in range(1, len(actions))]
-    joint = marginals[:, 0] + sum(conditionals)
+    chain = [alone[0], *(_fit(log, d, actions[:d], folds) for d in range(1, len(actions)))]
+    chained = total([fit.held_out for fit in chain])
+    multiplied = total([fit.held_out for fit in alone])
+    weights = sampling_of(log).row_weights(log.row_episodes)
+    if not (are_correlated or predicts_better(chained, multiplied, weights)):
+        return independent
+    joint = total([fit.used for fit in chain])
     return replace(log, behavior=LogProbs(marginals, joint, fitted=True), notes=notes)
 
 
@@ -87,28 +110,23 @@ def _check_can_fit(log: Episodes) -> None:
         raise InputError(f"Fitting the behavior takes {_FOLDS} {what}, and the log has {count}.")
 
 
-def _cross_fit(log: Episodes, d: int, other_actions: list[Key], folds: Array) -> Array:
-    """(S,) log-probabilities of factor d's logged actions, given the state and `other_actions`."""
+def _fit(log: Episodes, d: int, other_actions: list[Key], folds: Array) -> _Fit:
+    """Factor d's logged actions, given the state and `other_actions`."""
     seen, taken = np.unique(log.actions[:, d], return_inverse=True)
     if len(seen) == 1:
-        return np.zeros(log.n_steps)
+        return _Fit(np.zeros(log.n_steps), np.zeros(log.n_steps))
     allowed = _allowed(log, d, seen)
     allowed[np.arange(log.n_steps), taken] = True
-    weights = sampling_of(log).row_weights(log.row_episodes)
-    fits = []
-    for classify in _classifiers(log, Variable(taken, len(seen)), other_actions, weights):
-        probs = np.empty((log.n_steps, len(seen)))
-        for fold in range(_FOLDS):
-            held_out = np.flatnonzero(folds == fold)
-            probs[held_out] = classify(np.flatnonzero(folds != fold), held_out)
-        fits.append(_calibrated(probs, taken, allowed, weights))
-    return max(fits, key=lambda log_probs: np.sum(weights * log_probs))
+    choices = Choices(taken, allowed, sampling_of(log).row_weights(log.row_episodes), folds)
+    fits = (
+        _Fit(np.log(choices.of_taken(one.held_out)), np.log(choices.of_taken(one.whole)))
+        for one in _predictions(log, choices, other_actions)
+    )
+    return max(fits, key=lambda fit: float(choices.weights @ fit.held_out))
 
 
-def _classifiers(
-    log: Episodes, taken: Variable, other_actions: list[Key], weights: Array
-) -> Iterator[Classifier]:
-    """A table of the action's parents; and where that may fall short, smoother models."""
+def _predictions(log: Episodes, choices: Choices, other_actions: list[Key]) -> Iterator[Prediction]:
+    """Tables of the action's parents; and where those may fall short, smoother models."""
     from sklearn.ensemble import HistGradientBoostingClassifier
     from sklearn.linear_model import LogisticRegression
 
@@ -116,58 +134,68 @@ def _classifiers(
     frame = state.rows.frame
     keys = [key for key in (*state.core, STEP, *other_actions) if frame[key].size > 1]
     threshold = threshold_for(_PARENTS_ALPHA, len(keys))
+    taken = Variable(choices.taken, choices.allowed.shape[1])
     family = find_parents(taken, state.rows, None, each_alone(keys), threshold)
-    yield _from_table(family.table, taken, weights)
+    overall, *tables = _nested_tables(family)
+    yield _refined(shrunk(overall, Prediction.uniform(choices), choices), tables, choices)
 
     inputs = [frame[key] for key in keys]
     is_discrete = all(frame[key].is_discrete for key in state.core)
     if not is_discrete or len(family.parents) > _MAX_TABLE_PARENTS:
         features = np.column_stack([_one_hot_or_standardized(column) for column in inputs])
-        yield _from_sklearn(LogisticRegression(max_iter=200), features, taken, weights)
+        linear = _cross_fitted(LogisticRegression(max_iter=200), features, choices)
+        yield _refined(linear, tables, choices)
     if not is_discrete or family.left_out:
         trees = HistGradientBoostingClassifier(
             max_iter=40, max_depth=4, min_samples_leaf=50, l2_regularization=1, early_stopping=False
         )
         features = np.column_stack([column.numbers for column in inputs])
-        yield _from_sklearn(trees, features, taken, weights)
+        yield _refined(_cross_fitted(trees, features, choices), tables, choices)
 
 
-def _from_table(table: Table, taken: Variable, weights: Array) -> Classifier:
-    """Each cell's frequencies, smoothed by one row's worth of the overall ones."""
-
-    def classify(training: Array, held_out: Array) -> Array:
-        entries = table.cells[training] * taken.size + taken.codes[training]
-        counts = np.bincount(entries, weights[training], table.n_cells * taken.size)
-        counts = counts.reshape(-1, taken.size)
-        prior = counts.sum(axis=0) + 1
-        smoothed = counts + prior / prior.sum()
-        probs = smoothed / smoothed.sum(axis=1, keepdims=True)
-        return np.asarray(probs[table.cells[held_out]])
-
-    return classify
+def _nested_tables(family: Family) -> Iterator[Table]:
+    """Of no parent, and then of one more each. Shrinkage affords those that were left out too."""
+    found = family.table
+    left_out = sorted(family.left_out - set(found.parents))[:_MAX_LEFT_OUT]
+    parents = [*found.parents.items(), *((key, 0) for key in left_out)]
+    for count in range(len(parents) + 1):
+        try:
+            yield Table.of(found.frame, dict(parents[:count]), len(found.cells))
+        except TooManyCells:
+            return
 
 
-def _from_sklearn(
-    model: "BaseEstimator", features: Array, taken: Variable, weights: Array
-) -> Classifier:
-    """A scikit-learn classifier of (S, any) features."""
+def _refined(prediction: Prediction, tables: list[Table], choices: Choices) -> Prediction:
+    """By each table in turn that improves it."""
+    for table in tables:
+        finer = shrunk(table, prediction, choices)
+        after, before = (np.log(choices.of_taken(one.held_out)) for one in (finer, prediction))
+        if predicts_better(after, before, choices.weights):
+            prediction = finer
+    return prediction
+
+
+def _cross_fitted(model: "BaseEstimator", features: Array, choices: Choices) -> Prediction:
+    """A scikit-learn classifier of (S, any) features, calibrated."""
     from sklearn.exceptions import ConvergenceWarning
 
-    def classify(training: Array, held_out: Array) -> Array:
+    taken, weights = choices.taken, choices.weights
+    probs = np.zeros(choices.allowed.shape)
+    for fold in range(_FOLDS):
+        held_out = np.flatnonzero(choices.folds == fold)
+        training = np.flatnonzero(choices.folds != fold)
         training = np.random.default_rng(0).permutation(training)[:_MAX_TRAINING_ROWS]
-        classes = np.unique(taken.codes[training])
-        probs = np.zeros((len(held_out), taken.size))
+        classes = np.unique(taken[training])
         if len(classes) == 1:
-            probs[:, classes] = 1
-            return probs
+            probs[held_out, classes] = 1
+            continue
         # Even weights of 1 would slow the trees, and change their bins.
         own_weights = None if (weights == 1).all() else weights[training]
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            model.fit(features[training], taken.codes[training], sample_weight=own_weights)
-        probs[:, classes] = model.predict_proba(features[held_out])
-        return probs
-
-    return classify
+            model.fit(features[training], taken[training], sample_weight=own_weights)
+        probs[np.ix_(held_out, classes)] = model.predict_proba(features[held_out])
+    calibrated = _calibrated(probs, choices)
+    return Prediction(calibrated, calibrated)
 
 
 def _one_hot_or_standardized(column: Variable) -> Array:
@@ -178,26 +206,22 @@ def _one_hot_or_standardized(column: Variable) -> Array:
     return np.asarray((numbers - numbers.mean()) / (numbers.std() or 1))
 
 
-def _calibrated(probs: Array, taken: Array, allowed: Array, weights: Array) -> Array:
-    """(S,) log-probabilities of the taken actions, at the temperature that fits them best.
-
-    `probs` (S, A) are held-out predictions, and `allowed` (S, A) masks them. The rows count by
-    their (S,) weights.
-    """
+def _calibrated(probs: Array, choices: Choices) -> Array:
+    """(S, A) held-out probabilities, masked, and at the temperature that fits the actions best."""
     from scipy.optimize import minimize_scalar
 
-    logits = np.log(np.maximum(probs, _MIN_COUNT / weights.sum()))
+    logits = np.log(np.maximum(probs, _MIN_COUNT / choices.weights.sum()))
 
     def log_probs(sharpness: float) -> Array:
-        scaled = log_softmax(np.where(allowed, sharpness * logits, -np.inf), axis=1)
-        return np.asarray(scaled[np.arange(len(taken)), taken])
+        masked = np.where(choices.allowed, sharpness * logits, -np.inf)
+        return np.asarray(log_softmax(masked, axis=1))
 
     best = minimize_scalar(
-        lambda sharpness: -np.sum(weights * log_probs(sharpness)),
+        lambda sharpness: -choices.weights @ choices.of_taken(log_probs(sharpness)),
         bounds=_SHARPNESS_BOUNDS,
         options={"xatol": _SHARPNESS_TOLERANCE},
     )
-    return log_probs(best.x)
+    return np.exp(log_probs(best.x))
 
 
 def _allowed(log: Episodes, d: int, seen: Array) -> Array:

@@ -16,6 +16,7 @@ from ope.diagnostics import (
 )
 from ope.diagnostics.combinations import combination_concerns
 from ope.diagnostics.concerns import Concern, Level, total_bias
+from ope.diagnostics.fitted_behavior import misfit_concerns
 from ope.estimators.evidence import (
     Decomposition,
     Evidence,
@@ -70,6 +71,9 @@ def check_each(points: Mapping[str, PointEstimate], problem: Problem) -> dict[st
             own = [one for one in evidence if isinstance(one, WeightEvidence)]
             if not any(list(weights.mean_concerns(one)) for one in own):
                 found += wrong_means[_is_decomposed(evidence)]
+            for one in own:
+                found += weights.variance_concerns(one, point.moments.effective_episodes)
+            found += misfit_concerns(problem, _is_decomposed(evidence))
         checked[name] = Checked(
             point,
             ess=_effective_sample_size(evidence, problem.sampling.ess),

@@ -10,7 +10,7 @@ from ope.diagnostics import thresholds
 from ope.diagnostics.concerns import Concern, Level
 from ope.diagnostics.ranges import Range, RewardLimit, possible_returns
 from ope.estimators.problem import discounts_up_to, logged_returns
-from ope.estimators.tails import tail_index, tail_size
+from ope.estimators.tails import index_stderr, tail_index, tail_size
 from ope.logs.cache import cached
 from ope.logs.episodes import Episodes
 from ope.logs.sampling import sampling_of
@@ -125,7 +125,8 @@ def tail_concerns(returns: Returns) -> Iterator[Concern]:
     """Whether either tail is too heavy for a standard error.
 
     A log that lacks its share of a heavy tail has a small error bar and is far off, so the spread
-    alone cannot warn of it. The tail's shape can.
+    alone cannot warn of it. The tail's shape can, though in just such a log it looks too light: so
+    the index must stay under the limit by its standard error.
     """
     if not 0 < returns.std < np.inf:
         return
@@ -136,11 +137,16 @@ def tail_concerns(returns: Returns) -> Iterator[Concern]:
         few_carry_the_variance = returns.n**2 < thresholds.ESS_UNRELIABLE * np.sum(tail**4)
         if not few_carry_the_variance:
             continue
-        index = tail_index(1 + tail - tail.min())  # it judges ties relative to the least value
-        if index > thresholds.RETURN_TAIL_LIMIT:
+        # Where most returns are the same, as when few are paid at all, the tail starts past them.
+        untied = tail[tail > tail.min()] if np.count_nonzero(tail == tail.min()) > 1 else tail
+        if not len(untied):
+            continue
+        index = tail_index(1 + untied - untied.min())  # it judges ties relative to the least value
+        if index + index_stderr(index, len(untied)) > thresholds.RETURN_TAIL_LIMIT:
+            limit = "over" if index > thresholds.RETURN_TAIL_LIMIT else "too near"
             yield Concern(
                 Level.CAUTION,
-                f"The {side} returns have a heavy tail (Pareto index {index:.2f}, over "
+                f"The {side} returns have a heavy tail (Pareto index {index:.2f}, {limit} "
                 f"{thresholds.RETURN_TAIL_LIMIT}), so the log may lack its share of the extreme "
                 "ones. Log more episodes, or cap the reward if a capped value answers your "
                 "question.",

@@ -26,6 +26,10 @@ ESS_CAUTION = 80
 WEIGHT_TAIL_LIMIT = 0.7
 # Weights with an effective sample size of this share of the episodes are too alike to do harm.
 EVEN_WEIGHTS_SHARE = 0.5
+# Where fewer episodes than this carry the standard error, it needs weights with a finite variance.
+# That is in doubt unless they are so alike as to keep the following share of the episodes.
+FEW_CARRY_THE_ERROR = 10
+ALIKE_WEIGHTS_SHARE = 0.9
 # True weights average 1. Chance seldom takes them so many standard errors away, even over several
 # components; and probabilities that were rounded can move the mean by the slack.
 MEAN_WEIGHT_ERRORS = 3.5

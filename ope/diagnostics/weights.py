@@ -8,6 +8,7 @@ import numpy as np
 from ope.diagnostics import thresholds
 from ope.diagnostics.concerns import Concern, Level
 from ope.estimators.evidence import ComponentWeights, WeightEvidence
+from ope.estimators.tails import index_stderr, tail_size
 
 POOLED = Concern(
     Level.BIASED,
@@ -86,6 +87,29 @@ def _heavy_tail(components: Sequence[ComponentWeights]) -> Iterator[Concern]:
             f"{index:.2f}, over {thresholds.WEIGHT_TAIL_LIMIT}), so episodes that would dominate "
             "are probably missing from the log.",
         )
+
+
+def variance_concerns(evidence: WeightEvidence, effective_episodes: float) -> Iterator[Concern]:
+    """Against a standard error that a few episodes carry, under weights that may have no variance.
+
+    Large rewards where the weights are large make a tail that is heavier than either's. So a tail
+    of weights that is harmless alone counts here, even within a standard error of the limit.
+    """
+    has_reason = evidence.ess < thresholds.ESS_CAUTION or any(_heavy_tail(evidence.components))
+    if has_reason or effective_episodes >= thresholds.FEW_CARRY_THE_ERROR:
+        return
+    for weights in evidence.components:
+        n = weights.sums.n
+        for step, index in weights.tail_index.items():
+            may_be_heavy = index + index_stderr(index, tail_size(n)) > thresholds.RETURN_TAIL_LIMIT
+            if may_be_heavy and weights.sums.ess[step] < n * thresholds.ALIKE_WEIGHTS_SHARE:
+                yield Concern(
+                    Level.CAUTION,
+                    f"The standard error rests on about {effective_episodes:.0f} episodes, and the "
+                    f"weights{_place(weights, step, evidence.components)} may have no variance "
+                    f"(Pareto index {index:.2f}). Log a policy that is closer to the target.",
+                )
+                return
 
 
 def _wrong_mean(

@@ -88,3 +88,8 @@ def tail_index(largest: Array) -> float:
     log_likelihoods = n * (np.log(-rates / shapes) - shapes - 1)
     rate = rates @ softmax(log_likelihoods)
     return float(np.log1p(-rate * excess).mean())
+
+
+def index_stderr(index: float, size: int) -> float:
+    """The standard error of a `tail_index` from so many values."""
+    return float((1 + max(index, 0)) / np.sqrt(size))

@@ -67,3 +67,21 @@ def test_a_caution_on_every_estimate_does_not_hide_that_two_disagree():
     returns = summarize_returns(ope.Episodes.from_frame(bandit(5000 * influence)), 1.0)
     judged = judge_all(checked, shared, returns, paired_moments(points), 0.95, {})
     assert [one.estimate.verdict for one in judged.values()] == ["caution", "unreliable"]
+
+
+def test_a_heavy_tail_among_the_few_that_are_paid():
+    amounts = stats.pareto(1.5).ppf(np.minimum(RANKS / 0.025, 0.999))
+    found = evaluated(bandit(amounts * (RANKS < 0.025)), coins(0.5), estimators=["IS"])["IS"]
+    assert says(found, "highest returns have a heavy tail")
+
+
+@pytest.mark.parametrize(("scale", "is_flagged"), [(1.5, True), (0.8, False)])
+def test_large_rewards_where_the_weights_are_large(scale, is_flagged):
+    # Past a scale of √2 the weights have no variance, though their Pareto index is under 0.7.
+    actions = stats.norm.ppf(RANKS)
+    frame = pd.DataFrame({"action": actions, "reward": actions**2})
+    frame["behavior_prob"] = stats.norm.pdf(actions)
+    frame["target_prob"] = stats.norm.pdf(actions, scale=scale)
+    found = evaluated(frame, estimators=["WIS"])["WIS"]
+    assert says(found, "may have no variance") == is_flagged
+    assert (found.verdict == "ok") != is_flagged

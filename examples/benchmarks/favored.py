@@ -25,6 +25,7 @@ class Lock:
     n_episodes: int = 2000
     # "remainder": sub-rewards are logged, and the bonus is declared to be apart from them.
     # "context": a state that is drawn afresh. "no probabilities": as it says.
+    # "counters": each factor's abstraction counts its favored choices so far.
     twist: str | None = None
 
     @property
@@ -46,6 +47,9 @@ class Lock:
                 columns[f"behavior_prob_f{d}"] = 0.5
             if self.twist == "remainder":
                 columns[f"reward_f{d}"] = noise[..., d].ravel()
+            if self.twist == "counters":
+                so_far = favored[..., d].cumsum(axis=1) - favored[..., d]
+                columns[f"abstraction_f{d}"] = so_far.ravel()
         if self.twist == "context":
             columns["obs"] = rng.integers(3, size=len(episodes))
         parts = [np.roll([1 - self.chance, self.chance], d) for d in range(self.n_factors)]
@@ -70,6 +74,7 @@ LOCKS = {
     "14 steps": Lock(1, 14),
     "14 steps, with a context": Lock(1, 14, twist="context"),
     "4 factors over 4 steps": Lock(4, 4),
+    "4 factors over 4 steps, with counters": Lock(4, 4, twist="counters"),
     "8 factors, no bonus": Lock(8, bonus=0),
 }
 

@@ -29,7 +29,12 @@ from ope.logs.episodes import Episodes
 from ope.logs.rewards import remainder_of, unowned
 from ope.logs.sampling import sampling_of
 from ope.spaces import Array
-from ope.structure.additive import additive_residuals, state_has_memory
+from ope.structure.additive import (
+    additive_residuals,
+    have_own_states,
+    marginalized,
+    state_has_memory,
+)
 from ope.structure.edges import REMAINDER
 from ope.structure.encoded import Sample, sample
 from ope.structure.variables import Key
@@ -58,7 +63,7 @@ class _Combinations:
     """The choices that one reward may depend on, in each of R steps or episodes."""
 
     favor: Favor
-    unit: str  # "steps" or "episodes"
+    unit: str  # such as "steps" or "episodes"
     remedy: str
     is_vouched_for: bool
     spread: float  # the reward's standard deviation
@@ -110,13 +115,13 @@ class _Combinations:
         if self.is_vouched_for:
             return
         at_stake = self.unseen * thresholds.UNSEEN_BONUS * self.spread * self.worth
-        if self.unseen > thresholds.MIN_FAVORED_MASS and at_stake > stderr:
+        least = max(thresholds.MIN_FAVORED_MASS, thresholds.THIN_TIMES / len(self.favor.logged))
+        if self.unseen > least and at_stake > stderr:
             yield Concern(
                 Level.CAUTION,
                 f"About {self.unseen:.0%} of the target's {self.unit} combine more of its favored "
                 f"choices than the log shows twice in {len(self.favor.logged):,}. A reward that "
                 f"needs them all at once would go unseen. {self.remedy}",
-                bias=self.unseen * self.worth * float(self.residuals.std()),
             )
         elif not self.surprise and any(t.mass > thresholds.THIN_MASS for t in self.tiers):
             yield Concern(
@@ -162,21 +167,39 @@ def _across_factors(problem: Problem) -> list[_Combinations]:
     log = _sample(problem).log
     every_factor = tuple(range(len(log.factors)))
     causes = _joint_causes(problem)
+    counts = sampling_of(log).row_weights(log.row_episodes)
+
     found = []
     for group in dict.fromkeys([causes, every_factor]):
         if len(group) > 1 and not _are_few_and_all_logged(log, group):
-            counts = sampling_of(log).row_weights(log.row_episodes)
-            combinations = _Combinations(
-                Favor.of(_log_ratios(problem, group), counts),
-                unit="steps",
-                remedy=_ACROSS_FACTORS,
-                is_vouched_for=group != causes,
-                spread=float(log.rewards.std()),
-                worth=float(problem.discounts[log.row_steps].sum() / len(log)),
-                find_residuals=_residual_finder(problem),
-            )
-            found.append(combinations)
+            favor = Favor.of(_log_ratios(problem, group), counts)
+            found.append(_of_steps(problem, favor, "steps", is_vouched_for=group != causes))
+
+    # Choices that are mild at each step may still lead all the factors into favored states.
+    is_known = any(one.unseen > thresholds.THIN_MASS and not one.is_vouched_for for one in found)
+    can_follow = problem.horizon > 1 and problem.has_ratios and problem.ratios.has_marginals
+    if len(causes) > 1 and can_follow and not is_known and have_own_states(log):
+        columns = zip(causes, _log_ratios(problem, causes), strict=True)
+        with_states = (marginalized(log, d, log_ratios) for d, log_ratios in columns)
+        late_rows = np.flatnonzero(log.row_steps == int(np.median(log.lengths)) - 1)
+        favor = Favor.of(with_states, counts, among=late_rows)
+        # These ratios are estimates, so it takes more of them.
+        if favor.unseen > thresholds.THIN_MASS:
+            found.append(_of_steps(problem, favor, "later steps", is_vouched_for=False))
     return found
+
+
+def _of_steps(problem: Problem, favor: Favor, unit: str, is_vouched_for: bool) -> _Combinations:
+    log = _sample(problem).log
+    return _Combinations(
+        favor,
+        unit,
+        _ACROSS_FACTORS,
+        is_vouched_for,
+        spread=float(log.rewards.std()),
+        worth=float(problem.discounts[log.row_steps].sum() / len(log)),
+        find_residuals=_residual_finder(problem),
+    )
 
 
 def _joint_causes(problem: Problem) -> Group:

@@ -37,14 +37,14 @@ class Favor:
     counts: Array  # (R,) how often each logged one counts; they average 1
 
     @classmethod
-    def of(cls, log_ratios: Iterable[Array], counts: Array) -> "Favor":
-        """From the (R,) log-ratios of each choice.
+    def of(cls, log_ratios: Iterable[Array], counts: Array, among: Array | None = None) -> "Favor":
+        """From the (R,) log-ratios of each choice. Draws are from the rows `among`, or from all.
 
         The log shows what the target does with one choice, long after it has ceased to show that
         for all at once. So each is drawn on its own, from the rows at their weights.
         """
         rng = np.random.default_rng(0)
-        rows = rng.permutation(len(counts))[:_MAX_ROWS]
+        rows = rng.permutation(len(counts) if among is None else among)[:_MAX_ROWS]
         logged, drawn = np.zeros(len(counts)), np.zeros(_DRAWS)
         for column in log_ratios:
             logged += column

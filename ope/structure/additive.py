@@ -1,4 +1,4 @@
-"""What single choices leave unexplained of the rewards, and whether the state records choices.
+"""What single choices explain of the rewards, and what the state records of earlier choices.
 
 Axes: S logged rows.
 """
@@ -21,6 +21,9 @@ from ope.structure.variables import STEP, Key, distinct
 
 # The factors are drawn almost independently, so a few sweeps fit their sum.
 _SWEEPS = 4
+# A state's ratio is that of so many steps before it. More would be mostly noise.
+_WINDOW = 8
+_LEAST_LOG_RATIO = -30
 # The search for a variable with memory: its rows, its actions, and its chance of a false find.
 _MAX_ROWS, _MAX_ACTIONS, _FALSE_FINDS = 20_000, 8, 0.02
 
@@ -61,6 +64,32 @@ def _less_a_sum_of_tables(rewards: Array, log: Episodes) -> Array:
     for table in _SWEEPS * tables:
         residuals = table.demeaned(residuals)
     return residuals
+
+
+def have_own_states(log: Episodes) -> bool:
+    """Whether the factors have abstractions, and no two of those share a variable."""
+    if log.abstractions is None or why_opaque(log):
+        return False
+    state, factors = state_of(log), range(len(log.factors))
+    return sum(len(state.view(d)) for d in factors) == len(state.view(*factors))
+
+
+def marginalized(log: Episodes, d: int, log_ratios: Array) -> Array:
+    """(S,) log-ratios of factor d's abstraction and sub-action together, from those of the latter.
+
+    An abstraction's ratio is the mean weight of the few steps that led to it.
+    """
+    clipped = np.maximum(log_ratios, _LEAST_LOG_RATIO)
+    running = np.concatenate([[0.0], np.cumsum(clipped)])
+    first = np.arange(log.n_steps) - np.minimum(log.row_steps, _WINDOW)
+    earlier = np.exp(np.minimum(running[:-1] - running[first], -_LEAST_LOG_RATIO))
+    # The weights of a step average 1, though a log that lacks the largest shows less.
+    step_means = np.bincount(log.row_steps, earlier) / np.bincount(log.row_steps)
+    earlier /= step_means[log.row_steps]
+    table = _table(encoded(log).rows, [*encoded(log).view(d), STEP])
+    # One row's worth of a ratio of 1 steadies the cells that have few.
+    means = (table.means(earlier) * table.counts + 1) / (table.counts + 1)
+    return np.asarray(np.log(means)[table.cells] + log_ratios)
 
 
 def _table(rows: Rows, keys: Sequence[Key]) -> Table:

@@ -87,3 +87,11 @@ def test_a_bonus_too_small_to_detect_widens_the_interval():
     found, vouched = (estimate("Model", frame, 8, structure=one) for one in (None, {}))
     assert found.interval[0] < 0.5 * 0.9**8 < found.interval[1]
     assert np.ptp(found.interval) > 1.5 * np.ptp(vouched.interval)
+
+
+def test_mild_choices_that_lead_every_factor_to_a_favored_state():
+    frame, actions = choices(4, 4)
+    for d in range(4):
+        frame[f"abstraction_f{d}"] = (actions.cumsum(axis=1) - actions)[..., d].ravel()
+    assert says(estimate("Model", frame, 4), UNSEEN)
+    assert not says(estimate("Model", frame, 4, chance=0.6), UNSEEN)

@@ -21,9 +21,10 @@ def main() -> None:
     args.out.mkdir(parents=True, exist_ok=True)
 
     env = gym.make("FactoredInventory-v0", n_products=2)
-    model = PPO("MlpPolicy", env, n_steps=512, learning_rate=3e-3, seed=0, device="cpu")
+    model = PPO("MlpPolicy", env, n_steps=512, n_epochs=5, learning_rate=3e-3, seed=0, device="cpu")
     model.learn(n_training_steps)
-    logs = ope.collect(env, ope.UniformPolicy(env.action_space), n_episodes, seed=0)
+    shops = gym.make_vec("FactoredInventory-v0", 1000, n_products=2)
+    logs = ope.collect(shops, ope.UniformPolicy(env.action_space), n_episodes, seed=0)
     result = ope.evaluate(logs, model, gamma=GAMMA)
     exact = ope.true_value(env, model, gamma=GAMMA)  # this environment publishes its tables
 

@@ -49,7 +49,7 @@ def brief_result(result: Result) -> str:
     head = [*at_most(2, rows.value_line(result)), *at_most(2, rows.gain_line(result))]
     head += at_most(2, _ADVICE[best.verdict] or result.why)
     warnings = [_Warning("- ", text) for text in [*best.reasons, *outlier_warnings(result)]]
-    warnings += _notes(result.notes, best.reasons)
+    warnings += _notes(result.notes, result)
     foot = at_most(1, f"Target: {abridged(result.policy, 56)}, at gamma {result.gamma:g}.")
     foot += at_most(1, f"Log: {result.n_episodes:,} episodes, {result.n_steps:,} steps.")
     if sum(map(len, foot)) < 79 and all(map(str.isascii, foot)):
@@ -94,12 +94,17 @@ def _decision_lines(comparison: Comparison) -> list[str]:
     return lines
 
 
-def _notes(notes: Sequence[str], reasons: Sequence[str]) -> list[_Warning]:
-    return [_Warning("Note: ", note) for note in notes if _bears(note) and note not in reasons]
+def _notes(notes: Sequence[str], result: Result) -> list[_Warning]:
+    return [_Warning("Note: ", note) for note in notes if _bears(note, result)]
 
 
-def _bears(note: str) -> bool:
-    """Without behavior probabilities, all estimators that could check a fit are left out."""
+def _bears(note: str, result: Result) -> bool:
+    """Whether a note may bear on the recommended estimate, and is not among its reasons."""
+    best = result.recommended
+    is_on_another = note.partition(" ")[0] in result.estimates and best.name not in note.split()
+    if is_on_another or note in best.reasons:
+        return False
+    # Without behavior probabilities, all the estimators that could check a fit are left out.
     return not note.startswith(_ROUTINE) or "--fit-behavior" in note
 
 
@@ -110,7 +115,7 @@ def _warnings_on_policies(comparison: Comparison) -> list[_Warning]:
         result = comparison[name]
         reasons = result.recommended.reasons
         own = [_Warning("- ", text) for text in [*reasons, *outlier_warnings(result)]]
-        for warning in own + _notes([*result.notes, *comparison.notes], reasons):
+        for warning in own + _notes([*result.notes, *comparison.notes], result):
             names = names_by_warning.setdefault(warning, [])
             if name not in names:
                 names.append(name)

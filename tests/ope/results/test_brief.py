@@ -53,6 +53,13 @@ def test_a_plain_answer_and_its_details(result):
     assert all(re.search(f"^{name} ", plain.details(), re.MULTILINE) for name in result)
 
 
+def test_only_notes_on_other_estimators_wait_for_the_details(result):
+    name = result.recommended.name
+    notes = ("IS had to guess.", "Left out DM, as it is slow.", f"{name} had to guess.", "Odd.")
+    printed = str(replace(result, notes=notes))
+    assert [note in printed for note in notes] == [False, False, True, True]
+
+
 def test_tables_that_were_asked_for_are_shown(result):
     assert_fits(result)
     assert {"site", "0", "1", "2", "changing", "x", "y"} <= set(re.findall(r"\n(\w+)", str(result)))

@@ -163,7 +163,9 @@ def _shifts_after_the_end(block: _Block, heaviest: Array, log_total: Array, stak
     least = log_total[has_weight].min()
     by_step = np.where(has_weight, np.exp(least - log_total), 0)
     by_episode = np.exp(block.log_w[-1] - least)  # each one's largest share at any later step
-    shifts = sum(by_episode**k * (stakes @ by_step**k) for k in range(1, n_terms + 1))
+    shifts = np.zeros(len(by_episode))
+    for k in range(1, n_terms + 1):
+        shifts += by_episode**k * (stakes @ by_step**k)
     could_be_heaviest = np.isin(block.episodes, heaviest)
     for n in np.flatnonzero((by_episode > light_share) | could_be_heaviest):
         shares = np.where(heaviest == block.episodes[n], 0, by_episode[n] * by_step)

@@ -40,7 +40,7 @@ def value_line(result: Result) -> str:
 def gain_line(result: Result) -> str:
     gain = result.gain
     if gain is None or gain.verdict == "unreliable":
-        return f"Gain unknown, over the log's mean return of {result.logged_value:.4g}"
+        return f"Gain unknown, over the log's mean return of {result.logged_value:.5g}"
     value, interval = rounded(gain.value, gain.interval, "+")
     logged, _ = rounded(result.logged_value, result.recommended.interval)
     return f"Gain {value}, {level(result)} interval {interval}, over the log's {logged}"

@@ -30,8 +30,16 @@ _OUTCOMES = re.compile(
 )
 _EARLIER = re.compile(r"\b(prior|previous|prev|past|baseline|initial|pre|history|predicted)\b")
 # Our columns that are set by an action, or after one.
-_AFTER_ACTING = ("action", "reward", "final_reward", "terminated", "truncated", "next_")
-_AFTER_ACTING += ("behavior_", "target_")
+_AFTER_ACTING = (
+    "action",
+    "reward",
+    "final_reward",
+    "terminated",
+    "truncated",
+    "next_",
+    "behavior_",
+    "target_",
+)
 _WHY = "Subgroups by it would compare different episodes under the two policies."
 
 

@@ -79,6 +79,7 @@ def _shifts(problem: Problem, name: str, point: PointEstimate) -> _Shifts:
     if len(problem.episodes) == 1:
         return _Shifts(np.full(1, np.nan), EXACT)
     # For a mean, this turns an influence into the exact shift.
+    scale: Array | float
     if sampling.weights is None:
         scale = sampling.n_episodes / (1 - sampling.n_episodes)
     else:

@@ -57,7 +57,7 @@ def test_only_notes_on_other_estimators_wait_for_the_details(result):
     name = result.recommended.name
     notes = ("IS had to guess.", "Left out DM, as it is slow.", f"{name} had to guess.", "Odd.")
     printed = str(replace(result, notes=notes))
-    assert [note in printed for note in notes] == [False, False, True, True]
+    assert [f"Note: {note}" in printed for note in notes] == [False, False, True, True]
 
 
 def test_tables_that_were_asked_for_are_shown(result):

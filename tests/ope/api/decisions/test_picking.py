@@ -1,8 +1,9 @@
+import runpy
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.stats import norm
+from scipy.stats import binom, norm
 
 import ope
 from ope.api.decisions.pairs import Pair, Side
@@ -10,6 +11,7 @@ from ope.api.decisions.picking import pick
 from ope.diagnostics.intervals import t_margins
 from ope.estimators.moments import Moments
 from tests.logs import coins, walks
+from tests.programs import ROOT
 
 N = 2000
 
@@ -85,3 +87,18 @@ def test_an_open_decision_says_what_would_settle_it():
     found = ope.compare(walks(1000)[0], policies, estimators=["DecPDWIS"])
     assert len(found.contenders) == 2
     assert f"About {found.more_episodes:,} more episodes" in str(found)
+
+
+@pytest.mark.slow
+def test_among_twenty_policies_only_a_better_one_is_named():
+    benchmark = runpy.run_path(str(ROOT / "examples/benchmarks/decisions.py"))
+    policies = [ope.FactoredPolicy([0.5 * arm + 0.5 / 21]) for arm in np.eye(21)[:20]]
+    n_logs, false_winners, named = 60, 0, 0
+    for seed in range(n_logs):
+        # The bonus is 5 standard errors of an arm's mean less the log's.
+        logs = benchmark["arms_log"](0, seed), benchmark["arms_log"](0.525, seed)
+        equal, unequal = (ope.compare(log, policies, estimators=["PDWIS"]) for log in logs)
+        false_winners += bool(equal.better_than_logged)
+        named += "0" in unequal.better_than_logged and "0" in unequal.contenders
+    assert false_winners <= binom.ppf(0.999, n_logs, 0.025)
+    assert named >= 0.9 * n_logs

@@ -79,7 +79,9 @@ def _plain_type(kind: pa.DataType) -> pa.DataType:
     if pa.types.is_run_end_encoded(kind):
         return _plain_type(kind.value_type)
     if pa.types.is_dictionary(kind):
-        return pa.dictionary(kind.index_type, _plain_type(kind.value_type), kind.ordered)
+        # Polars writes unsigned indices, which Arrow 17 cannot give to pandas.
+        index = pa.int64() if pa.types.is_unsigned_integer(kind.index_type) else kind.index_type
+        return pa.dictionary(index, _plain_type(kind.value_type), kind.ordered)
     if hasattr(kind, "value_type"):  # a list
         entry = _plain_type(kind.value_type)
         is_view = pa.types.is_list_view(kind) or pa.types.is_large_list_view(kind)
@@ -98,7 +100,8 @@ def _plain_array(array: pa.Array) -> pa.Array:
         return _plain_array(pc.run_end_decode(array))
     if pa.types.is_dictionary(plain):
         labels = _plain_array(array.dictionary)
-        return pa.DictionaryArray.from_arrays(array.indices, labels, ordered=plain.ordered)
+        indices = array.indices.cast(plain.index_type)
+        return pa.DictionaryArray.from_arrays(indices, labels, ordered=plain.ordered)
     if pa.types.is_large_list(plain):
         sizes = pc.fill_null(pc.list_value_length(array), 0).to_numpy()
         offsets = np.concatenate(([0], np.cumsum(sizes, dtype=np.int64)))

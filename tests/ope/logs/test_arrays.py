@@ -207,7 +207,7 @@ def recipe(name):
 def test_the_manuals_recipe_for_scope_rl(pscore_shape):
     """Every block has all its rows, even after an early `done`."""
     every = pd.MultiIndex.from_product([range(40), range(6)], names=["episode", "step"])
-    blocks = FRAME.set_index(["episode", "step"]).reindex(every).ffill()
+    blocks = FRAME.set_index(["episode", "step"]).reindex(every, method="ffill")
     at_limit = np.arange(240) % 6 == 5
     pscore = blocks["behavior_prob"].to_numpy()
     data = {

@@ -50,23 +50,23 @@ def hausman_test(
 
 
 def rough_test(
-    point: PointEstimate, pdwis_value: float, pdwis_ess: float, returns: Returns
+    point: PointEstimate, value: float, ess: float, name: str, returns: Returns
 ) -> Iterator[Concern]:
-    """Against a PDWIS that is too unsound for `hausman_test`.
+    """Against a self-normalized estimate that is too unsound for `hausman_test`.
 
     It still averages the episodes most like the target's. Its own standard error is of no use, but
     the returns' spread gives one, and its bias is toward their mean: only the rest counts.
     """
-    if not pdwis_ess >= 1:
+    if not ess >= 1:
         return
     low, high = sorted([returns.mean, point.value])
-    excess = max(low - pdwis_value, pdwis_value - high)
-    stderr = np.sqrt(returns.std**2 / pdwis_ess + point.moments.variance)
+    excess = max(low - value, value - high)
+    stderr = np.sqrt(returns.std**2 / ess + point.moments.variance)
     chance = ndtri((1 + thresholds.AGREEMENT) / 2) * stderr
     if excess > chance + thresholds.ROUNDING * returns.magnitude:
         yield Concern(
             Level.CAUTION,
-            f"The logged episodes most like the target's point to {pdwis_value:.4g} (PDWIS), "
+            f"The logged episodes most like the target's point to {value:.4g} ({name}), "
             "further off than chance explains. The choices that it favors may work together in a "
             "way that this estimate misses. Log a policy closer to the target.",
         )

@@ -118,9 +118,11 @@ def _disagreements(
     sound = [reference for reference in references if judged[reference].level <= level]
     for reference in sound:
         yield from hausman_test(point, reference, judged[reference].point, paired(name, reference))
-    if "PDWIS" in references and level < judged["PDWIS"].level < Level.BIASED:
-        pdwis = judged["PDWIS"].estimate
-        yield from rough_test(point, pdwis.value, pdwis.ess, returns)
+    # Where episodes end early, PDWIS loses the late rewards once the long ones lose their weight.
+    average = "PDWIS" if returns.shortest == returns.longest or "WIS" not in judged else "WIS"
+    if "PDWIS" in references and level < judged[average].level < Level.BIASED:
+        rough = judged[average].estimate
+        yield from rough_test(point, rough.value, rough.ess, average, returns)
     if checked.unless_confirmed and not sound:
         yield checked.unless_confirmed
 

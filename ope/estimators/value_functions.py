@@ -15,7 +15,14 @@ from ope.learners.dynamics.nodes import Mean
 from ope.learners.dynamics.tables import LAST_STEP, is_last_step, learn_dynamics
 from ope.learners.evidence import FitEvidence
 from ope.learners.q.bellman import Design, FittedQ
-from ope.learners.q.features import FeatureSet, TargetActions, q_design, target_choices, v_design
+from ope.learners.q.features import (
+    FeatureSet,
+    TargetActions,
+    TargetChoices,
+    q_design,
+    target_choices,
+    v_design,
+)
 from ope.learners.q.pooling import is_thin, is_worth_pooling, pooled_design
 from ope.learners.q.regressors import RegressedQ
 from ope.learners.q.shrinkage import pooled_evidence, with_fitted_penalties
@@ -147,7 +154,7 @@ class ValueComponent:
         """Q on the rows in an (S,) mask."""
         regressor, gamma = self.problem.regressor, self.problem.gamma
         if regressor is None:
-            return self._least_squares(self._design, rows.astype(float))
+            return self._least_squares(self._design_from(rows), rows.astype(float))
         return RegressedQ(regressor, self.features, self._target_actions, self.rewards, rows, gamma)
 
     def _least_squares(self, design: Design, weights: Array) -> FittedQ:
@@ -156,11 +163,22 @@ class ValueComponent:
 
     @cached_property
     def _design(self) -> Design:
-        choices = target_choices(self.features, self.problem.target, self._rng)
-        if not is_worth_pooling(self.features, choices):
-            return q_design(self.features, choices)
-        design = pooled_design(self.features, choices)
-        return with_fitted_penalties(self._least_squares(design, np.ones(len(self.rewards))))
+        if not is_worth_pooling(self.features, self._choices):
+            return q_design(self.features, self._choices)
+        every_row = np.ones(len(self.rewards))
+        design = pooled_design(self.features, self._choices, every_row)
+        return with_fitted_penalties(self._least_squares(design, every_row))
+
+    def _design_from(self, rows: Array) -> Design:
+        """For a fit to the rows in an (S,) mask."""
+        if self._design.pooling is None:
+            return self._design
+        design = pooled_design(self.features, self._choices, rows)
+        return replace(design, ridge=self._design.ridge)
+
+    @cached_property
+    def _choices(self) -> TargetChoices:
+        return target_choices(self.features, self.problem.target, self._rng)
 
     @cached_property
     def _target_actions(self) -> TargetActions:

@@ -53,21 +53,28 @@ def is_thin(table: Table) -> bool:
     return table.n_cells >= _MIN_CELLS and bool(table.counts.min() < _THIN)
 
 
-def pooled_design(feature_set: FeatureSet, choices: TargetChoices) -> Design:
-    """The design for Q(s, a), with the greatest penalties that the effects may get."""
+def pooled_design(feature_set: FeatureSet, choices: TargetChoices, rows: Array) -> Design:
+    """The design for Q(s, a), with the greatest penalties that the effects may get.
+
+    It reads the actions of the (S,) masked `rows` alone. If Q in a held-out row depended on the
+    action that was logged there, the doubly robust correction would be biased.
+    """
     entries = _entries(feature_set, choices)
     n_entries, n_states = len(entries.states), len(choices.rows)
     ridges = _effects(feature_set)
     tables = [feature_set.table_of(list(keys)) for keys in ridges]
     blocks = [_one_hot(table, entries.frame, n_entries) for table in tables]
-    counts = blocks[0] @ tables[0].counts  # (E,) of rows in the entry's cell
+    counts = blocks[0] @ np.bincount(tables[0].cells, rows)  # (E,) of rows in the entry's cell
 
     states = feature_set.table_of(feature_set.keys)
-    state_counts = states.counts[states.cells[choices.rows]]  # (U,)
-    for covariate in (entries.probs, counts / state_counts[entries.states]):
+    places = states.cells[choices.rows]  # (U,)
+    state_counts = np.bincount(states.cells, rows)[places]
+    divisors = np.maximum(state_counts, 1)[entries.states]
+    for covariate in (entries.probs, counts / divisors):
         # Centered in each state, a slope compares actions and never states.
-        means = states.means(covariate[entries.logged][entries.pairs])[states.cells[choices.rows]]
-        blocks.append(sparse.csr_array((covariate - means[entries.states])[:, None]))
+        sums = np.bincount(states.cells, rows * covariate[entries.logged][entries.pairs])
+        centered = covariate - sums[places][entries.states] / divisors
+        blocks.append(sparse.csr_array(centered[:, None]))
     blocks.append(sparse.csr_array(np.ones((n_entries, 1))))
 
     features = sparse.hstack(blocks, format="csr")

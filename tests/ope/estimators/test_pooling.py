@@ -7,6 +7,8 @@ import pytest
 from scipy.stats import binom
 
 import ope
+from ope.api.options import Options, make_problem
+from ope.estimators.value_functions import value_functions
 from tests.logs import says
 from tests.sparse import ByTable, Sparse
 
@@ -88,3 +90,19 @@ def test_pooled_intervals_cover_and_are_not_too_wide(interaction):
     assert sum(covers(one, truth) for one in estimates) >= binom.ppf(0.002, n_logs, 0.95)
     error = np.sqrt(np.mean([(one.value - truth) ** 2 for one in estimates]))
     assert np.mean([np.ptp(one.interval) for one in estimates]) < 2 * (2 * 1.96 * error)
+
+
+def test_a_held_out_rows_own_action_has_no_say_in_its_values():
+    """Otherwise the doubly robust correction would be biased."""
+
+    def held_out_values(log):
+        problem = make_problem(log, ByTable(TARGET), Options())
+        [component] = value_functions(problem, "standard").components
+        return component.cross_fitted.v[0], component.linear.design.pooling
+
+    log = MDP.log(BEHAVIOR, 300, seed=0)
+    actions = log.actions.copy()
+    actions[0] = (actions[0] + 1) % 9
+    (first, pooling), (second, _) = map(held_out_values, [log, replace(log, actions=actions)])
+    assert pooling is not None
+    assert first == pytest.approx(second, abs=1e-3)  # the penalties are chosen on all the rows

@@ -17,7 +17,7 @@ from ope.structure.encoded import encoded
 from ope.structure.parents import Rows, each_alone, threshold_for
 from ope.structure.state import state_of, why_opaque
 from ope.structure.tables import Table
-from ope.structure.variables import STEP, Key, distinct
+from ope.structure.variables import STEP, Key, Variable, distinct
 
 # The factors are drawn almost independently, so a few sweeps fit their sum.
 _SWEEPS = 4
@@ -26,6 +26,8 @@ _WINDOW = 8
 _LEAST_LOG_RATIO = -30
 # The search for a variable with memory: its rows, its actions, and its chance of a false find.
 _MAX_ROWS, _MAX_ACTIONS, _FALSE_FINDS = 20_000, 8, 0.02
+# Moves recur if they do so this much more often than by chance, and by so many standard errors.
+_RECURRING_TIMES, _RECURRING_ERRORS = 1.5, 6
 
 
 @cached
@@ -114,6 +116,8 @@ def state_has_memory(log: Episodes) -> bool:
         following = state.rows.frame[key].take(earlier + 1)
         if np.array_equal(following.numbers, rows.frame[key].numbers):
             continue
+        if following.is_discrete and _moves_recur(rows.frame[key], following, rows.frame[STEP]):
+            return True
         own_action = [Key("action", key.factor)] if key.factor >= 0 else []
         options = each_alone(distinct([key, *own_action, *state.encoded.actions[:_MAX_ACTIONS]]))
         threshold = threshold_for(_FALSE_FINDS, len(options) * len(state.core))
@@ -121,3 +125,20 @@ def state_has_memory(log: Episodes) -> bool:
         if rows.significant(residuals, options, threshold):
             return True
     return False
+
+
+def _moves_recur(before: Variable, after: Variable, steps: Variable) -> bool:
+    """Whether two rows share both ends more often than if each step's ends were shuffled.
+
+    This finds the memory of a variable with hundreds of labels, whose order means nothing.
+    """
+    by_step = np.argsort(steps.codes, kind="stable")
+    shuffled = np.lexsort([np.random.default_rng(0).random(len(by_step)), steps.codes])
+
+    def n_alike(ends: Array) -> float:
+        moves = before.codes[by_step] * after.size + after.codes[ends]
+        counts = np.unique(moves, return_counts=True)[1]
+        return float(counts @ (counts - 1) / 2)
+
+    by_chance = n_alike(shuffled) + 1
+    return n_alike(by_step) > _RECURRING_TIMES * by_chance + _RECURRING_ERRORS * by_chance**0.5

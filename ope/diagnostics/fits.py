@@ -92,8 +92,10 @@ def missing_parents(dynamics: Dynamics) -> Iterator[Concern]:
     searches = dynamics.searches
     names = [s.name for s in searches if s.starved or _has_left_out(s, len(searches))]
     if names:
+        # Without the action, a model gives every policy the same value.
+        is_blind = dynamics.parents.isdisjoint(dynamics.state.encoded.actions)
         yield Concern(
-            Level.CAUTION,
+            Level.UNRELIABLE if is_blind else Level.CAUTION,
             f"The log has too few steps to fit {listed(dict.fromkeys(names), 3)} on everything "
             "that matters to it. Log more.",
         )

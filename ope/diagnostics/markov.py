@@ -15,13 +15,13 @@ from ope.errors import MissingData, listed
 from ope.estimators.evidence import WindowEvidence
 from ope.estimators.problem import Problem
 from ope.learners.dynamics.tables import ROW, Search, learn_dynamics
+from ope.learners.dynamics.whole import reward_errors, whole_searches
 from ope.learners.evidence import FitEvidence
 from ope.logs.arrays import LogProbs
 from ope.logs.cache import cached
 from ope.logs.episodes import Episodes
 from ope.spaces import Array
 from ope.structure import history
-from ope.structure.dependence import is_exact
 from ope.structure.edges import Edges
 from ope.structure.learn import MIN_STEPS
 from ope.structure.parents import Family
@@ -171,7 +171,7 @@ def _row_weights(problem: Problem) -> Array:
 @cached
 def _failures_for_any_target(log: Episodes, given: Edges) -> tuple[_Failure, ...]:
     """Test whether earlier steps, or the behavior's probabilities, explain the tables' errors."""
-    searches = learn_dynamics(log, given).searches
+    searches = whole_searches(log, given)
     log_probs = []
     if log.behavior is not None and _behavior_reads_unlogged(log) is not False:
         log_probs = _varying_columns(log.behavior)
@@ -225,7 +225,7 @@ def _failure(
 @cached
 def _carryover(problem: Problem, log: Episodes) -> _Carryover | None:
     """The test for memory again, aimed at the earlier actions that this target favors."""
-    dynamics, ratios = learn_dynamics(log, problem.given_edges), problem.ratios
+    ratios = problem.ratios
 
     def pull(log_ratios: Array) -> Array:
         """(S,) the ratio less 1, which has mean 0 in every state."""
@@ -238,13 +238,12 @@ def _carryover(problem: Problem, log: Episodes) -> _Carryover | None:
         by_factor, overall = {}, pull(ratios.joint)
     row_weights = _row_weights(problem)
     errors_and_pulls = (
-        (row_weights * mean.residuals, by_factor.get(name, overall))
-        for name, mean in dynamics.rewards.items()
-        if not is_exact(mean.residuals, mean.values)
+        (row_weights * errors, by_factor.get(name, overall))
+        for name, errors in reward_errors(log, problem.given_edges).items()
     )
     products = history.carryover(errors_and_pulls, log.row_steps)
     test = _Test("the reward", history.carryover_p_value(products, log.row_steps))
-    has_curves = any(search.is_curve for search in dynamics.searches)
+    has_curves = any(search.is_curve for search in whole_searches(log, problem.given_edges))
     failure = next(_failure([test], _NOT_MARKOV, can_be_certain=not has_curves), None)
     if failure is None:
         return None

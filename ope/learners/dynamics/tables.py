@@ -52,11 +52,17 @@ class Search(NamedTuple):
     """What was learned about one variable, for the checks."""
 
     name: str  # for a sentence
+    child: Variable
     families: list[Family]  # one, or one for each term of a sum
     rows: Rows
     options: Sequence[Option]
     starved: bool  # whether the rows were too few even for the expected parents
     is_curve: bool  # whether the residuals may be mostly misfit to a curve, and not noise
+
+    @property
+    def is_short(self) -> bool:
+        """Whether the rows were too few for some parent."""
+        return self.starved or any(family.left_out for family in self.families)
 
 
 class Inputs(NamedTuple):
@@ -101,8 +107,7 @@ class Dynamics:
     @property
     def is_factored(self) -> bool:
         """Whether it has the factors' own states, and all that matters to each variable."""
-        left_out = (family.left_out for search in self.searches for family in search.families)
-        is_short = any(left_out) or any(search.starved for search in self.searches)
+        is_short = any(search.is_short for search in self.searches)
         return self.state.encoded.log.abstractions is not None and not is_short
 
     def inputs(self, frame: Frame, step: int, size: int) -> Inputs:
@@ -259,7 +264,8 @@ class _Learner:
         options = self._options(rows)
         threshold = threshold_for(_PARENTS_ALPHA, len(options))
         terms = find_terms(rewards, rows, starts, options, threshold)
-        self.searches.append(Search(name, terms, rows, options, starved, _is_curve(terms, rewards)))
+        child, is_curve = Variable.of_numbers(rewards), _is_curve(terms, rewards)
+        self.searches.append(Search(name, child, terms, rows, options, starved, is_curve))
         return Mean(Regression([term.table for term in terms]), rewards, rows.episodes)
 
     def _search(
@@ -286,7 +292,7 @@ class _Learner:
         # A discrete child gets no slopes, so it follows continuous parents only in steps.
         is_stepwise = child.is_discrete and bool(family.table.centers)
         is_curve = is_stepwise or _is_curve([family], child.numbers)
-        self.searches.append(Search(name, [family], rows, options, starved, is_curve))
+        self.searches.append(Search(name, child, [family], rows, options, starved, is_curve))
         return family.table
 
     def _expected_parents(self, child: Key, itself: Sequence[Key] = ()) -> list[Key]:

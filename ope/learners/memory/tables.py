@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ope.learners.choice import MIN_STEPS
-from ope.learners.dynamics.tables import ROW, Search, learn_dynamics
+from ope.learners.dynamics.tables import ROW, Search
+from ope.learners.dynamics.whole import whole_searches
 from ope.logs.cache import cached
 from ope.logs.episodes import Episodes
 from ope.logs.sampling import sampling_of
@@ -56,7 +57,7 @@ def lags_for_dynamics(log: Episodes, given: Edges) -> tuple[Found, ...]:
     """Those that help to predict the next state, termination or a reward."""
     state = state_of(log)
     probed = []
-    for search in learn_dynamics(log, given).searches:
+    for search in whole_searches(log, given):
         if not search.is_curve or log.n_steps >= MIN_STEPS:
             probed += [(search, family) for family in search.families if family.residuals]
     n_origins = sum(len(_origins(state, family.table)) for _, family in probed)

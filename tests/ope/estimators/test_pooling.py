@@ -106,3 +106,10 @@ def test_a_held_out_rows_own_action_has_no_say_in_its_values():
     (first, pooling), (second, _) = map(held_out_values, [log, replace(log, actions=actions)])
     assert pooling is not None
     assert first == pytest.approx(second, abs=1e-3)  # the penalties are chosen on all the rows
+
+
+def test_a_markov_state_is_not_called_otherwise_where_the_model_cannot_hold_it():
+    mdp = Sparse(n_states=2000, sizes=(2, 2), noise=0.3)
+    result = ope.evaluate(mdp.log(mdp.probs(0.6), 1000, seed=0), ByTable(mdp.probs(0.3)))
+    assert says(result["Model"], "too few steps to fit")
+    assert not says(result["DM"], "not Markov")

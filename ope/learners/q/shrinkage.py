@@ -23,7 +23,7 @@ _MIN_RIDGE = 1e-7
 # A bias counts only if it exceeds so many of its own standard errors.
 _MIN_Z = 2
 # Guesses for unseen pairs may all err one way, by this share of a cell's typical effect.
-_SHARED_ERROR = 0.25
+_SHARED_ERROR = 0.5
 # Pairs that chance left out are about as many as those that it showed once.
 _UNSEEN_PER_SEEN_ONCE = 2.0
 

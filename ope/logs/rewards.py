@@ -15,6 +15,7 @@ TOTAL = "total"
 REMAINDER = "remainder"
 # Sub-rewards that add up to the reward within float32 rounding leave no remainder.
 _ROUNDING = 1e-6
+_CACHED_ROWS = 1 << 15  # fit the processor's cache
 
 
 def group_reward(log: Episodes, group: Group) -> Array:
@@ -33,12 +34,21 @@ def remainder_of(log: Episodes, groups: Sequence[Group]) -> Array | None:
     if log.sub_rewards is None:
         return None
     owned = [group_reward(log, group) for group in groups]
-    remainder = log.rewards - total(owned)
-    if not remainder.any():
+    if _add_up_exactly(owned, log.rewards):
         return None
+    remainder = log.rewards - total(owned)
     size = total([np.abs(rewards) for rewards in owned])
     beyond_rounding = np.abs(remainder) > _ROUNDING * (size + size.mean())
     return remainder if beyond_rounding.any() else None
+
+
+def _add_up_exactly(parts: list[Array], whole: Array) -> bool:
+    """For (S,) arrays. They usually do, and a few rows at a time that is quick to see."""
+    for start in range(0, len(whole), _CACHED_ROWS):
+        rows = slice(start, start + _CACHED_ROWS)
+        if not np.array_equal(total([part[rows] for part in parts]), whole[rows]):
+            return False
+    return True
 
 
 @cached

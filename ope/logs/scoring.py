@@ -154,7 +154,20 @@ def _layout(log: Episodes) -> ActionLayout:
 
 def _batch(log: Episodes, rows: Array | slice) -> Batch:
     masks, obs, abstractions = take_rows((log.masks, log.obs, log.abstractions), rows)
-    return Batch(log.row_steps[rows], log.row_episodes[rows], masks, obs, abstractions)
+    if isinstance(rows, slice):  # on a large log, this spares two arrays of its whole length
+        episodes = _episodes_of(log, rows)
+        steps = np.arange(*rows.indices(log.n_steps)) - log.starts.take(episodes)
+    else:
+        episodes, steps = log.row_episodes[rows], log.row_steps[rows]
+    return Batch(steps, episodes, masks, obs, abstractions)
+
+
+def _episodes_of(log: Episodes, rows: slice) -> Array:
+    """The position of the episode of each row in a run."""
+    start, stop, _ = rows.indices(log.n_steps)
+    first, last = np.searchsorted(log.starts, [start, stop - 1], side="right") - 1
+    n_rows_each = np.diff(log.starts[first + 1 : last + 1], prepend=start, append=stop)
+    return np.repeat(np.arange(first, last + 1), n_rows_each)
 
 
 def _implied_space(answer: Answer, log: Episodes) -> Space:

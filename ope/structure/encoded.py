@@ -102,10 +102,11 @@ def encoded(log: Episodes) -> EncodedLog:
 
     def add(key: Key, values: Array, coding: Coding | None = None) -> None:
         codings[key] = coding or Coding.of(values)
-        frame[key] = encode_column(codings[key], values[: log.n_steps], log)
+        frame[key] = encode_column(codings[key], values, log)
 
-    for key, values in columns("abstraction", with_final(log, "abstractions")).items():
-        add(key, values)
+    logged = columns("abstraction", log.abstractions)
+    for key, visited in columns("abstraction", with_final(log, "abstractions")).items():
+        add(key, logged[key].astype(visited.dtype, copy=False), Coding.of(visited))
     for d, values in enumerate(log.actions.T):
         add(Key("action", d), values, _action_coding(log, d))
     if log.lengths.max() <= _MAX_DISCRETE_STEPS:

@@ -66,7 +66,8 @@ class Table:
             n_combinations = len(counts) * parent.size
             if n_combinations > _MAX_COMBINATIONS:
                 raise TooManyCells
-            cells = cells * parent.size + parent.codes
+            cells = cells * parent.size
+            cells += parent.codes
             counts = np.bincount(cells, minlength=n_combinations)
             occurs = counts > 0
             splits.append(occurs.reshape(-1, parent.size))

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ope.logs.magnitudes import is_in_range
-from ope.spaces import Array, Tree, leaves
+from ope.spaces import Array, Tree, leaves, read_only
 
 # A continuous variable is coded by its quantile, in 2^BITS bins. Coarser bins drop the low bits.
 BITS = 8
@@ -138,14 +138,17 @@ class Coding:
         if not self.discrete:
             # An infinite value goes to its own end of the range, and a blank to the median.
             median = points[len(points) // 2]
-            values = np.nan_to_num(
-                values.astype(np.float64), nan=median, posinf=points[-1], neginf=points[0]
-            )
+            values = values.astype(np.float64)
+            if not np.isfinite(values).all():
+                values = np.nan_to_num(values, nan=median, posinf=points[-1], neginf=points[0])
             codes = np.searchsorted(points[1:-1], values)
             # No model is fitted to numbers out of range, and the search for parents needs no unit.
             size = float(max(-points[0], points[-1]))
             return Variable(codes, 1 << BITS, values if is_in_range(size) else values / size)
         if _are_consecutive_integers(points):  # then no search is needed
+            are_codes = values.dtype == np.intp and values.flags.c_contiguous and points[0] == 0
+            if are_codes and values.min(initial=0) >= 0 and values.max(initial=0) < len(points):
+                return Variable(read_only(values), len(points))
             codes = values.astype(np.intp) - int(points[0])
             return Variable(codes.clip(0, len(points) - 1, out=codes), len(points))
         if points.dtype.kind == "U":
@@ -164,7 +167,8 @@ def _integer_levels(values: Array) -> Array | None:
     low = int(values.min())
     if int(values.max()) - low >= _MAX_COUNTED_RANGE:
         return None
-    counts = np.bincount(values.astype(np.intp, copy=False) - low)
+    integers = values.astype(np.intp, copy=False)
+    counts = np.bincount(integers - low if low else integers)
     return (np.flatnonzero(counts) + low).astype(values.dtype)
 
 
@@ -230,7 +234,8 @@ def distinct(keys: Iterable[Key]) -> list[Key]:
 def quartiles(values: Array, std: Array | float) -> Variable:
     """(S,) values of mean 0 in four levels, which are about equally likely if they are normal."""
     edge = _QUARTILE * std
-    return Variable((values > -edge).astype(np.intp) + (values > 0) + (values > edge), 4)
+    levels = (values > -edge).astype(np.int8) + (values > 0) + (values > edge)
+    return Variable(levels.astype(np.intp), 4)
 
 
 def running_score(values: Array, steps: Array) -> Variable:
@@ -239,10 +244,13 @@ def running_score(values: Array, steps: Array) -> Variable:
     Rows are in order, and `steps` (S,) counts each row's predecessors in its episode.
     """
     centered = values - values.mean()
-    sums_before = np.cumsum(centered) - centered
-    first_rows = np.arange(len(steps)) - steps
-    within_episode = sums_before - sums_before[first_rows]
-    return quartiles(within_episode, centered.std() * np.sqrt(steps))
+    sums_before = np.cumsum(centered)
+    sums_before -= centered
+    first_rows = np.arange(len(steps))
+    first_rows -= steps
+    sums_before -= sums_before.take(first_rows)  # now within the episode
+    std_by_step = np.sqrt(centered @ centered / len(steps) * np.arange(steps.max() + 1))
+    return quartiles(sums_before, std_by_step.take(steps))
 
 
 def previous(current: Variable) -> Variable:

@@ -55,8 +55,11 @@ def take_rows(tree: Tree, rows: Array | slice) -> Tree:
 
     def taken(leaf: Array) -> Array:
         # `take` is several times faster on short rows, but would copy any other layout first.
-        if isinstance(rows, np.ndarray) and rows.dtype != bool and leaf.flags.c_contiguous:
-            return leaf.take(rows, axis=0)
+        if isinstance(rows, np.ndarray) and rows.dtype != bool:
+            if leaf.flags.c_contiguous:
+                return leaf.take(rows, axis=0)
+            if leaf.flags.f_contiguous and rows.ndim == 1:
+                return leaf.T.take(rows, axis=-1).T
         return leaf[rows]
 
     return map_tree(taken, tree)

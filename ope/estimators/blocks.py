@@ -82,6 +82,8 @@ def sum_over_steps(by_step: Array, cells: Array) -> Array:
 
 def sum_over_episodes(a: Array, b: Array) -> Array:
     """(T,) the sum of the products of two (T, n) arrays."""
+    if a.shape[1] == 1:
+        return np.asarray(a[:, 0] * b[:, 0])
     return np.asarray(np.einsum("tn,tn->t", a, b))
 
 

@@ -30,8 +30,9 @@ def ordinary(sums: Sums, discounts: Array) -> Gradient:
 
 def self_normalized(sums: Sums, discounts: Array) -> Gradient:
     """Of Σ_t γ^t Σ_n w r / Σ_n w."""
-    by_wr = discounts / sums.divisor
-    return Gradient(by_wr, -by_wr * sums.wr.sum(axis=0) / sums.divisor)
+    divisor = sums.divisor
+    by_wr = discounts / divisor
+    return Gradient(by_wr, -by_wr * sums.wr.sum(axis=0) / divisor)
 
 
 def pooled(sums: Sums, discounts: Array) -> Gradient:

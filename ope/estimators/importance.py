@@ -127,6 +127,7 @@ def weighted_views(
     methods = plan.methods
     for scope, weights in _weighted_components(problem, plan):
         yield from views_of(scope, weights, methods, discounts)
+        del weights  # before the next are computed
 
 
 def name_in_scope(scope: Scope, form: str) -> str:
@@ -155,6 +156,7 @@ def _weighted_components(problem: Problem, plan: Plan) -> Iterator[tuple[Scope, 
             yield scope, weights
             if product and scope == "Dec":
                 product.include(weights)
+            del weights
 
 
 def components_of(problem: Problem, plan: Plan, scope: Scope) -> Iterator[Component]:

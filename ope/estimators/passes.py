@@ -118,6 +118,7 @@ def both_passes(
     for view in views:
         sums |= first_pass([view])
         tails |= second_pass([view], sums, discounts, influences)
+        del view  # before the next is computed
     return Passes(sums, tails, influences)
 
 

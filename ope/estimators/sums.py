@@ -40,7 +40,11 @@ class Sums:
         horizon, shared = len(long.w), slice(len(short.w))
         short_shift = _held(short.shift, horizon)
         shift = np.maximum(long.shift, short_shift)
-        long_scale, short_scale = np.exp(long.shift - shift), np.exp(short_shift - shift)
+        # At each step, the side with the larger shift keeps its scale.
+        long_leads = long.shift >= short_shift
+        lesser_scale = np.exp(np.minimum(long.shift, short_shift) - shift)
+        long_scale = np.maximum(lesser_scale, long_leads)
+        short_scale = np.maximum(lesser_scale, ~long_leads)
 
         w = long_scale * long.w + short_scale * _held(short.w, horizon)
         ww = long_scale**2 * long.ww + short_scale**2 * _held(short.ww, horizon)
@@ -49,15 +53,16 @@ class Sums:
         rr[shared] += short.rr
         return Sums(self.n + other.n, shift, w, ww, wr, rr)
 
-    @cached_property
+    @property
     def divisor(self) -> Array:
         """(T,) Σ w, or 1 where no episode has weight. Elsewhere Σ w is at least 1 already."""
         return np.maximum(self.w, 1)
 
     @cached_property
     def row(self) -> Row:
-        log_mean_weight = self.shift + np.log(self.divisor / self.n)
-        mean_rewards = self.wr / self.divisor
+        divisor = self.divisor
+        log_mean_weight = self.shift + np.log(divisor / self.n)
+        mean_rewards = self.wr / divisor
         return Row(log_mean_weight[None], list(mean_rewards[:, None]))
 
     @cached_property

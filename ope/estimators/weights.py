@@ -148,6 +148,8 @@ class Product:
     def scaled(self, index: int) -> _Scaled | None:
         """A block whose largest weight at each step is 1, or None if they came near underflow."""
         w, shift = self.blocks[index]
+        if w.shape[1] == 1 and w.min() == 1:
+            return _Scaled(w, shift)
         largest = w.max(axis=1)
         if largest.min() < 1e-100:
             return None
@@ -163,6 +165,8 @@ class _AfterEnd(NamedTuple):
 
     @classmethod
     def of(cls, gradients: Sequence[Gradient], shift: Array, length: int) -> "_AfterEnd":
+        if all(gradient.by_w is None for gradient in gradients):
+            return cls([0] * len(gradients), 0)
         least = shift[length:].min(initial=np.inf)
         rescale = np.exp(least - shift[length:])
         return cls([0 if g.by_w is None else g.by_w[length:] @ rescale for g in gradients], least)
@@ -170,6 +174,9 @@ class _AfterEnd(NamedTuple):
 
 def _exponentiate(log_w: Array) -> _Scaled:
     """Overwrite (T, n) log-weights with weights whose largest at each step is 1."""
+    if log_w.shape[1] == 1:  # a very long episode, whose weight is the largest at every step
+        shift = np.maximum(log_w[:, 0], NO_WEIGHT)
+        return _Scaled(np.equal(log_w, shift[:, None], out=log_w), shift)
     shift = log_w.max(axis=1, initial=NO_WEIGHT)
     log_w -= shift[:, None]
     return _Scaled(np.exp(log_w, out=log_w), shift)
@@ -179,11 +186,15 @@ def _with_rewards(block: Block, scaled: _Scaled, component: Component) -> _Weigh
     w = scaled.w
     parts = [block.read(part) for part in component.parts.values()]
     r = parts[0] if len(parts) == 1 else block.read(component.rewards)
+    if block.n_episodes == 1:  # then each weight is 1 or 0, and there is nothing to add up
+        sum_w = sum_ww = w[:, 0].copy()
+    else:
+        sum_w, sum_ww = w.sum(axis=1), sum_over_episodes(w, w)
     sums = Sums(
         n=block.n_episodes,
         shift=scaled.shift,
-        w=w.sum(axis=1),
-        ww=sum_over_episodes(w, w),
+        w=sum_w,
+        ww=sum_ww,
         wr=np.array([sum_over_episodes(w, part) for part in parts]),
         rr=sum_over_episodes(r, r),
     )

@@ -64,13 +64,14 @@ class MarginalizedIS:
 
     def estimate(self, problem: Problem) -> PointEstimate:
         functions = self._functions(problem)
-        parts = self._parts(functions)
-        fit = functions.evidence([component.marginalized for component in functions.components])
-        return _from_value_function(functions, parts, fit, weighted=True)
+        fits = [component.marginalized() for component in functions.components]
+        pairs = zip(functions.components, fits, strict=True)
+        parts = {component.name: component.value_of(fit) for component, fit in pairs}
+        return _from_value_function(functions, parts, functions.evidence(fits), weighted=True)
 
     def value(self, problem: Problem) -> float:
         """The estimate's value, without the cost of its influences."""
-        return sum(self._parts(self._functions(problem)).values())
+        return sum(c.value_of(c.marginalized()) for c in self._functions(problem).components)
 
     def _functions(self, problem: Problem) -> ValueFunctions:
         """What is lacking shows before the tables are searched for, which can be slow."""
@@ -78,9 +79,6 @@ class MarginalizedIS:
         if self.scope == "standard" and has_continuous_states(problem.episodes):
             raise MissingData("They need discrete states.")
         return value_functions(problem, self.scope)
-
-    def _parts(self, functions: ValueFunctions) -> dict[str, float]:
-        return {c.name: c.value_of(c.marginalized) for c in functions.components}
 
 
 @dataclass(frozen=True)
@@ -117,7 +115,7 @@ class TableDoublyRobust:
         return self._corrected(value_functions(problem, self.scope)).value
 
     def _corrected(self, functions: ValueFunctions) -> PointEstimate:
-        values = [component.cross_fitted for component in functions.components]
+        values = [component.cross_fitted() for component in functions.components]
         return doubly_robust(
             functions.problem, values, normalized=self.normalized, scope=self.scope
         )

@@ -59,7 +59,7 @@ class ValueComponent:
     @cached_property
     def linear(self) -> FittedQ:
         """Q by least squares on all rows, whether or not the user gave a regressor."""
-        return self._least_squares(self._design, np.ones(len(self.rewards)))
+        return self._least_squares(self._design)
 
     @cached_property
     def whole(self) -> FittedQ | RegressedQ:
@@ -68,7 +68,6 @@ class ValueComponent:
             return self.linear
         return self._fit(np.ones(len(self.rewards), bool))
 
-    @cached_property
     def marginalized(self) -> FittedQ:
         """V on all rows, each weighted by its own step's ratio."""
         if not self.features.is_discrete:
@@ -80,7 +79,6 @@ class ValueComponent:
         design = v_design(self.features, np.exp(target_log_probs))
         return self._least_squares(design, np.exp(ratios.of(group)))
 
-    @cached_property
     def cross_fitted(self) -> FittedValues:
         """Each episode's values, from the half of the episodes that it is not in."""
         first, second = (fit.values() for fit in self._halves)
@@ -154,11 +152,16 @@ class ValueComponent:
         """Q on the rows in an (S,) mask."""
         regressor, gamma = self.problem.regressor, self.problem.gamma
         if regressor is None:
-            return self._least_squares(self._design_from(rows), rows.astype(float))
+            return self._least_squares(self._design_from(rows), rows)
         return RegressedQ(regressor, self.features, self._target_actions, self.rewards, rows, gamma)
 
-    def _least_squares(self, design: Design, weights: Array) -> FittedQ:
-        weights = weights * self.problem.sampling.row_weights(self.problem.episodes.row_episodes)
+    def _least_squares(self, design: Design, weights: Array | None = None) -> FittedQ:
+        """The fit keeps its (S,) weights, so a mask stays one, and ones take no memory."""
+        sampling = self.problem.sampling
+        if weights is None:
+            weights = np.broadcast_to(1.0, len(self.rewards))
+        if sampling.weights is not None:
+            weights = weights * sampling.row_weights(self.problem.episodes.row_episodes)
         return FittedQ(design, self.rewards, weights, self.problem.discounts)
 
     @cached_property

@@ -44,9 +44,8 @@ class RowInfluence(NamedTuple):
 
         A cell of one row has no residual at all. The other cells' variance stands in.
         """
-        squares = self.weights**2
-        hidden = squares @ np.minimum(self.leverage, 1)
-        shown = squares.sum() - hidden
+        hidden = np.einsum("r,r,r", self.weights, self.weights, np.minimum(self.leverage, 1))
+        shown = self.weights @ self.weights - hidden
         if shown > _MIN_SHOWN * hidden:
             return float(self.influence @ self.influence * hidden / shown)
         return 0.0

@@ -83,11 +83,16 @@ class EncodedLog:
         return np.asarray(np.roll(self.log.row_steps, -1) == 0)
 
     @cached_property
-    def before_limit(self) -> Array:
-        """The rows before the longest episode's last step. Only there can an end be early."""
-        return np.flatnonzero(self.log.row_steps < self.log.lengths.max() - 1)
+    def is_before_limit(self) -> Array:
+        """(S,) whether the row comes before the longest episode's last step."""
+        return np.asarray(self.log.row_steps < self.log.lengths.max() - 1)
 
     @cached_property
+    def before_limit(self) -> Array:
+        """The rows before the longest episode's last step. Only there can an end be early."""
+        return np.flatnonzero(self.is_before_limit)
+
+    @property
     def next_rows(self) -> Array:
         """(S,) where each row's successor lies, among the S rows followed by the N final states."""
         rows = np.arange(1, self.log.n_steps + 1)

@@ -8,7 +8,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -49,7 +49,7 @@ _LINE_TOLERANCE = 1e-5
 class Lookup(NamedTuple):
     """A column that is a function of discrete core variables."""
 
-    table: Table
+    table: Table  # without its rows, as it only locates new ones
     values: Array  # (C,)
 
     @property
@@ -283,7 +283,9 @@ def _fit_lookup(values: Array, core: Frame, keys: list[Key]) -> Lookup | None:
     frame = {key: core[key].take(slice(len(values))) for key in keys}
     table = Table.of_keys(frame, keys, len(values))
     by_cell = table.one_per_cell(values)
-    return Lookup(table, by_cell) if (by_cell[table.cells] == values).all() else None
+    if not (by_cell[table.cells] == values).all():
+        return None
+    return Lookup(replace(table, cells=table.cells[:0].copy(), frame={}), by_cell)
 
 
 def _find_line(values: Array, core: Frame) -> Line | None:

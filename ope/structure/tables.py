@@ -209,6 +209,8 @@ class Regression:
 
     def features(self, frame: Frame, cells: Sequence[Array]) -> Features:
         """The features of B new rows, given their (B,) cells in each table."""
+        if self._is_cell_means:  # this takes no memory
+            return Features(cells[0][None], np.broadcast_to(1.0, (1, len(cells[0]))))
         columns, values = [], []
         block_start = 0
         for table, own_cells in zip(self.tables, cells, strict=True):
@@ -245,7 +247,7 @@ class Regression:
             return self.tables[0].demeaned(values)
         return np.asarray(values - self.logged.dot(self.fit(values)))
 
-    @cached_property
+    @property
     def leverage(self) -> Array:
         """(S,) about each row's share in its own prediction."""
         shares = ((1 + len(table.centers)) / table.totals[table.cells] for table in self.tables)

@@ -117,7 +117,7 @@ class Node:
         places = places.clip((ends - self.table.counts)[cells], ends[cells] - 1)
         return self._rows_by_cell.take(places)
 
-    @cached_property
+    @property
     def _row_shares(self) -> Array:
         """(R,) each row's share of its cell's weight."""
         return self.table.weighted((1 / self.table.totals)[self.table.cells])
@@ -143,7 +143,7 @@ class Discrete(Node):
         """A table whose cells are the P pairs, in the order of this node's own cells."""
         frame = {Key("cell"): Variable(self.table.cells, self.table.n_cells), self.key: self.child}
         pairs = Table.of_keys(frame, frame, len(self.episodes))
-        return replace(pairs, weights=self.table.weights)
+        return replace(pairs, cells=pairs.cells.astype(np.int32), weights=self.table.weights)
 
     @cached_property
     def pair_rows(self) -> Array:
@@ -173,11 +173,12 @@ class Discrete(Node):
         cell_returns = np.bincount(self.pair_cells, weighted_returns)
         cell_values = cell_returns / np.maximum(cell_occupancy, TINY)
         advantages = weighted_returns - occupancy * cell_values[self.pair_cells]
+        row_shares = self._row_shares
         return RowInfluence(
             episodes=self.episodes,
             influence=self.table.weighted((advantages / self.pairs.totals)[self.pairs.cells]),
-            weights=cell_occupancy[self.table.cells] * self._row_shares,
-            leverage=self._row_shares,
+            weights=cell_occupancy[self.table.cells] * row_shares,
+            leverage=row_shares,
         )
 
 

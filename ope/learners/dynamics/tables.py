@@ -176,7 +176,7 @@ def learn_dynamics(log: Episodes, given: Edges) -> Dynamics:
     """Fit the model. `given` holds each factor's own edges, and any others that were declared."""
     state = state_of(log)
     learner = _Learner(state, given)
-    row_numbers = Variable(np.arange(log.n_steps), log.n_steps)
+    row_numbers = Variable(np.arange(log.n_steps, dtype=np.int32), log.n_steps)
     rows = state.rows.adding({LAST_STEP: is_last_step(log), ROW: row_numbers})
     if log.lengths.max() > 1:
         with_next_state = learner.fit_next_state(rows)

@@ -77,7 +77,13 @@ class _LeastSquares:
     """
 
     design: Design
-    weights: Array  # (S,)
+    row_weights: Array  # (S,)
+    is_used: Array | None = None  # (S,); None for all the rows
+
+    @property
+    def weights(self) -> Array:
+        """(S,) with 0 in the rows that are not used."""
+        return self.row_weights if self.is_used is None else self.row_weights * self.is_used
 
     def fit(self, sums: Array) -> Array:
         """(F + 1,) coefficients, from the (C,) weighted sums of the outcome."""
@@ -92,7 +98,7 @@ class _LeastSquares:
         return np.asarray(self.design.pair_features @ solved + through_mean)
 
     def evidence(self, gradient: Array, influence: Array) -> RowInfluence:
-        """From the (C,) gradient, and the (S,) influence that the rows would have at weight 1."""
+        """From the (C,) gradient, and the (S,) influence at weight 1, which is overwritten."""
         design = self.design
         # A row's leverage is about its cell's number of coefficients over the cell's weight.
         per_cell = design.intercepts * len(design.intercepts) / design.intercepts.sum()
@@ -102,11 +108,15 @@ class _LeastSquares:
         else:  # each effect adds to it, but never past that of the pair's own mean
             of_effects = design.pair_features @ (design.intercepts / (cell_weights + design.ridge))
             leverage = of_effects / np.maximum(of_effects * self._pair_weights, 1)
+        weights = self.weights
+        row_gradients, row_leverage = gradient[design.pairs], leverage[design.pairs]
+        for by_row in (influence, row_gradients, row_leverage):
+            by_row *= weights
         return RowInfluence(
             episodes=design.encoded.log.row_episodes,
-            influence=self.weights * influence,
-            weights=self.weights * gradient[design.pairs],
-            leverage=self.weights * leverage[design.pairs],
+            influence=influence,
+            weights=row_gradients,
+            leverage=row_leverage,
         )
 
     def unmatched(self, visits: Array) -> float:
@@ -147,11 +157,9 @@ class Visits(NamedTuple):
 class _Sensitivity(NamedTuple):
     """How the value rests on the rows, through each of its two fits."""
 
-    reward_fit: RowInfluence
-    future_fit: RowInfluence
+    evidence: FitEvidence
+    reward_gradient: Array  # (C,) the value's, in the sums of the rewards
     visits: Visits  # at all steps
-    unseen: float
-    outliving: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +168,7 @@ class FittedQ:
 
     design: Design
     rewards: Array  # (S,)
-    weights: Array  # (S,) with any sample weights; 0 leaves a row out
+    weights: Array  # (S,) with any sample weights; 0 or False leaves a row out
     discounts: Array  # (T,)
 
     @cached_property
@@ -182,22 +190,15 @@ class FittedQ:
             rows = rows[~design.encoded.is_last[rows]] + 1
         return QValues(q, v)
 
-    @cached_property
+    @property
     def evidence(self) -> FitEvidence:
         """How the mean of the start values rests on the log."""
-        found = self._sensitivity
-        fits = [found.reward_fit, found.future_fit]
-        if self.design.pooling is not None:
-            # Residuals stand in for much here, and those of the two fits often cancel.
-            both = found.reward_fit.influence + found.future_fit.influence
-            fits = [found.reward_fit._replace(influence=both)]
-        sampling = sampling_of(self.design.encoded.log)
-        return FitEvidence.of(sampling, self.start_values, fits, found.unseen, found.outliving)
+        return self._sensitivity.evidence
 
     @property
     def reward_weights(self) -> Array:
         """(S,) the weight of each row's reward in the value."""
-        return self._sensitivity.reward_fit.weights
+        return np.asarray(self.weights * self._sensitivity.reward_gradient[self.design.pairs])
 
     @property
     def visits(self) -> Visits:
@@ -232,15 +233,14 @@ class FittedQ:
     @cached_property
     def _future_fit(self) -> _LeastSquares:
         """Leaves out the rows at the time limit, which do not show what would have followed."""
-        steps = self.design.encoded.log.row_steps
-        return _LeastSquares(self.design, self.weights * (steps < len(self.discounts) - 1))
+        return _LeastSquares(self.design, self.weights, self.design.encoded.is_before_limit)
 
     @cached_property
     def _transitions(self) -> sparse.csr_array:
         """(C, U) γ times the weight of the rows that lead from each pair to each state."""
         design = self.design
-        rows = np.flatnonzero(~design.encoded.is_last)
-        entries = design.pairs[rows], design.states[rows + 1]
+        rows = ~design.encoded.is_last
+        entries = design.pairs[rows], design.states[np.roll(rows, 1)]
         shape = design.n_pairs, design.n_states
         return sparse.csr_array((self._gamma * self.weights[rows], entries), shape=shape)
 
@@ -298,16 +298,23 @@ class FittedQ:
             predicted += visits.pairs * _predict(design.pair_features, coefficients[t] - of_reward)
         outliving = visits.features[-1]
 
-        future_influence = self._by_row(transitions, observed) - predicted[design.pairs]
+        future_influence = self._by_row(transitions, observed)
+        future_influence -= predicted[design.pairs]
         reward_gradient = self._reward_fit.gradient(feature_visits)
-        reward_residuals = self.rewards - _predict(design.pair_features, of_reward)[design.pairs]
-        reward_influence = reward_gradient[design.pairs] * reward_residuals
+        reward_influence = self.rewards - _predict(design.pair_features, of_reward)[design.pairs]
+        reward_influence *= reward_gradient[design.pairs]
+        fits = [
+            self._reward_fit.evidence(reward_gradient, reward_influence),
+            self._future_fit.evidence(pair_visits, future_influence),
+        ]
+        if design.pooling is not None:
+            # Residuals stand in for much here, and those of the two fits often cancel.
+            fits = [fits[0]._replace(influence=fits[0].influence + fits[1].influence)]
+        sampling = sampling_of(design.encoded.log)
         return _Sensitivity(
-            reward_fit=self._reward_fit.evidence(reward_gradient, reward_influence),
-            future_fit=self._future_fit.evidence(pair_visits, future_influence),
-            visits=Visits(state_visits, feature_visits, pair_visits),
-            unseen=unseen,
-            outliving=outliving,
+            FitEvidence.of(sampling, self.start_values, fits, unseen, outliving),
+            reward_gradient,
+            Visits(state_visits, feature_visits, pair_visits),
         )
 
     def _by_row(self, transitions: sparse.coo_array, values: Array) -> Array:

@@ -211,12 +211,13 @@ def v_design(feature_set: FeatureSet, target_probs: Array) -> Design:
         unseen = 1 - np.bincount(pairs.one_per_cell(states.cells), pairs.means(target_probs))
         unseen[unseen < SUM_TOLERANCE] = 0
     one_hot = sparse.eye_array(states.n_cells, format="csr")
+    cells = states.cells.astype(np.int32)  # to halve what the fit holds
     return Design(
         encoded=feature_set.state.encoded,
         pair_features=one_hot,
-        pairs=states.cells,
+        pairs=cells,
         state_features=one_hot,
-        states=states.cells,
+        states=cells,
         unseen=unseen,
         intercepts=np.ones(states.n_cells, bool),
         ridge=np.full(states.n_cells, _INTERCEPT_RIDGE),
@@ -235,5 +236,5 @@ def _distinct_states(feature_set: FeatureSet, target: Target) -> _States:
     if math.prod(feature_set.action_sizes) * states.n_cells > _MAX_LISTED:
         return _States(all_rows, all_rows)
     rows = states.one_per_cell(all_rows)
-    ranks = np.argsort(np.argsort(rows))
+    ranks = np.argsort(np.argsort(rows)).astype(np.int32)
     return _States(ranks[states.cells], np.sort(rows))

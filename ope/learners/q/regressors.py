@@ -52,12 +52,13 @@ class RegressedQ:
         log = encoded_log.log
         q = np.zeros(log.n_steps)
         v = np.zeros(log.n_steps + len(log))  # the final states come last, and are worth 0
+        next_rows = encoded_log.next_rows
         for step in reversed(range(log.lengths.max())):
             rows = log.starts[log.lengths > step] + step
             training = rows[self.training[rows]]
             if len(training) == 0:
                 continue
-            outcomes = self.rewards[training] + self.gamma * v[encoded_log.next_rows[training]]
+            outcomes = self.rewards[training] + self.gamma * v[next_rows[training]]
             fitted = clone(self.regressor, safe=False)
             fitted.fit(self._logged_inputs[training], outcomes, **self._fit_options(training))
             v[rows] = self._state_values(fitted, rows)

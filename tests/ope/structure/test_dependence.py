@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ope.structure.dependence import residuals_of, significance
+from ope.structure.dependence import Pair, residuals_of, significance
 from ope.structure.variables import Key, Variable, variable
 from tests.ope.structure.planted import rows_of
 
@@ -82,3 +82,16 @@ def test_rows_that_are_alike_within_episodes_raise_few_false_alarms():
     assert_keeps_its_level(p_values(child, parent, candidates, episodes, mean_only=True))
     # Taking the rows for independent would fail.
     assert np.mean(p_values(child, parent, candidates, mean_only=True) < ALPHA) > 4 * ALPHA
+
+
+@pytest.mark.parametrize("mean_only", [True, False])
+def test_the_members_of_a_pair_get_the_significance_that_they_have_alone(mean_only):
+    rng = np.random.default_rng(0)
+    parent, first, second = rng.integers([[2], [4], [3]], size=(3, N_ROWS))
+    child = rng.binomial(2, 0.3 + 0.03 * first + 0.1 * (second == parent))
+    rows = rows_of(None, parent=parent)
+    residuals = residuals_of(rows.table({Key("parent"): 0}), variable(child), mean_only=mean_only)
+    candidates = [Variable(second, 3), Variable(3 * first + second, 12), Variable(first, 4)]
+    alone = [significance(residuals, [one], rows.episodes, 3.0)[0] for one in candidates]
+    together = significance(residuals, candidates, rows.episodes, 3.0, [Pair(1, 2, 0)])
+    np.testing.assert_allclose(together, alone, rtol=1e-9)

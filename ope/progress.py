@@ -1,10 +1,14 @@
-"""Progress bars on standard error, in a terminal or a notebook. Elsewhere nothing is shown."""
+"""Progress on standard error: bars in a terminal or a notebook, and anywhere a line if slow."""
 
+import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING
+
+from ope.errors import printable
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -12,6 +16,37 @@ if TYPE_CHECKING:
 # Work that is over sooner gets no bar, which would only flicker.
 _DELAY_SECONDS = 0.5
 _open_display: ContextVar["Progress | None"] = ContextVar("display", default=None)
+# A call says what it is doing at such intervals, if that has changed.
+_QUIET_SECONDS = 30.0
+_stages: ContextVar[list[str] | None] = ContextVar("stages", default=None)
+
+
+@contextmanager
+def stage(activity: str) -> Iterator[None]:
+    """Name some work, such as "reading the log". Stages nest, and the innermost is announced."""
+    with ExitStack() as cleanup:
+        stages = _stages.get()
+        if stages is None:
+            stages = []
+            cleanup.callback(_stages.reset, _stages.set(stages))
+            done = threading.Event()
+            cleanup.callback(done.set)
+            threading.Thread(target=_announce, args=(stages, done), daemon=True).start()
+        stages.append(activity)
+        cleanup.callback(stages.pop)
+        yield
+
+
+def _announce(stages: list[str], done: threading.Event) -> None:
+    """From a thread of its own, as the work may be one long call of a library."""
+    start, announced = time.monotonic(), None
+    while not done.wait(_QUIET_SECONDS):
+        innermost = stages[-1:]  # the work may end at any moment
+        if innermost and innermost != announced:
+            seconds = time.monotonic() - start
+            line = f"ope: {printable(innermost[0])} ({seconds:.0f} s so far)"
+            print(line, file=sys.stderr, flush=True)
+            announced = innermost
 
 
 @contextmanager

@@ -27,6 +27,7 @@ from ope.logs.scoring import score
 from ope.logs.streaming.source import Reader, Source
 from ope.logs.streaming.spans import Span
 from ope.logs.streaming.workers import Workers
+from ope.progress import stage
 
 
 # Weights may overflow. The verdict says so, and a warning would only repeat it.
@@ -40,14 +41,17 @@ def solve_from_disk(source: Source, policy: Any, options: Options, workers: Work
         sampled = run_estimators(problem, options.estimators)
         instructions = _instructions(source, problem, sampled.points)
         try:
-            first = reduce(add, workers.map(partial(disk_passes.first_pass, instructions), jobs))
+            with stage(f"reading {len(source.blocks):,} blocks for the values"):
+                first_pass = partial(disk_passes.first_pass, instructions)
+                first = reduce(add, workers.map(first_pass, jobs))
             break
         except UnlikeTheSample as error:
             is_unlike = partial(disk_passes.is_unlike_the_sample, instructions)
             source = source.sampling(Span(*error.args), is_unlike)
     _check_end_flags(first)
     second_pass = partial(disk_passes.second_pass, instructions, first.sums)
-    second = reduce(add, workers.map(second_pass, jobs))
+    with stage(f"reading {len(source.blocks):,} blocks again, for the intervals"):
+        second = reduce(add, workers.map(second_pass, jobs))
 
     plan = instructions.plan
     passes = Passes(first.sums, second.tails, second.moments)

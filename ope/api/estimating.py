@@ -14,6 +14,7 @@ from ope.estimators.importance import ImportanceSampling, estimate_together, val
 from ope.estimators.problem import Problem
 from ope.estimators.protocol import Estimator, PointEstimate
 from ope.logs.table.names import option
+from ope.progress import stage
 from ope.spaces import Array
 
 
@@ -62,7 +63,8 @@ def point_values(
 
 
 def _run_defaults(problem: Problem) -> Estimates:
-    defaults = catalog.defaults(problem)
+    with stage("choosing estimators, and learning how the log's variables depend on each other"):
+        defaults = catalog.defaults(problem)
     points: dict[str, PointEstimate] = {}
     failed: dict[str, list[str]] = {}
     for names in defaults.sets:
@@ -96,10 +98,14 @@ def _run_or_explain(problem: Problem, estimators: Sequence[Estimator]) -> dict[s
 
 def _run(problem: Problem, estimators: Sequence[Estimator]) -> dict[str, PointEstimate]:
     weighted = _importance_sampling(estimators)
-    points = estimate_together(problem, weighted) if weighted else {}
+    points = {}
+    if weighted:
+        with stage(f"computing {listed(one.name for one in weighted)}"):
+            points = estimate_together(problem, weighted)
     for estimator in estimators:
         if estimator.name not in points:
-            points[estimator.name] = _estimate(problem, estimator)
+            with stage(f"computing {estimator.name}"):
+                points[estimator.name] = _estimate(problem, estimator)
     return {name: point.by_subject(problem.sampling) for name, point in points.items()}
 
 

@@ -19,6 +19,7 @@ from ope.logs.episodes import Episodes
 from ope.logs.magnitudes import check_rewards
 from ope.logs.streaming.source import Source, open_log
 from ope.logs.streaming.workers import Workers
+from ope.progress import stage
 from ope.results.comparison import Comparison
 from ope.results.result import Result
 from ope.structure.graph import DependencyGraph
@@ -111,6 +112,7 @@ def compare(
     return comparison_of(dict(zip(by_name, solutions, strict=True)))
 
 
+@stage("checking the structure")
 def check(
     episodes: Episodes,
     policy: Any = None,
@@ -134,6 +136,7 @@ def check(
     return check_structure(graph)
 
 
+@stage("preparing the log and the policy")
 def _solve_each(episodes: Log | Source, policies: list[Any], options: Options) -> list[Solution]:
     workers = Workers(options.n_jobs, options.client)
     if isinstance(episodes, str | os.PathLike):

@@ -24,6 +24,7 @@ from ope.estimators.problem import Problem
 from ope.logs.episodes import Episodes
 from ope.logs.files import load
 from ope.logs.magnitudes import check_rewards
+from ope.progress import stage
 from ope.results.distribution import ReturnDistribution
 from ope.results.result import Result
 
@@ -38,6 +39,7 @@ class _Choice(NamedTuple):
 
 # Weights may overflow. The verdict says so, and a warning would only repeat it.
 @np.errstate(over="ignore", invalid="ignore")
+@stage("estimating the distribution of the return")
 def return_distribution(
     episodes: Episodes | str | os.PathLike[str],
     policy: Any = None,

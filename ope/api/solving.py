@@ -26,6 +26,7 @@ from ope.estimators.protocol import Assumption, PointEstimate
 from ope.learners.choice import has_continuous_states
 from ope.logs.magnitudes import check_rewards
 from ope.policies.protocol import describe
+from ope.progress import stage
 from ope.results.result import Result
 from ope.spaces import Array
 
@@ -56,6 +57,7 @@ def solution_of(problem: Problem, result: Result, estimates: Estimates) -> Solut
     return Solution(result, estimates.points, logged_influence)
 
 
+@stage("checking the estimates")
 def diagnose(
     problem: Problem,
     options: Options,

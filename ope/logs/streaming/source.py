@@ -27,6 +27,7 @@ from ope.logs.table.dtypes import from_arrow
 from ope.logs.table.header import Header, leave_out
 from ope.logs.table.names import option
 from ope.logs.table.read import read_rows, settle_header
+from ope.progress import stage
 from ope.spaces import Array
 
 # A log whose columns take more bytes than this is read in blocks.
@@ -124,6 +125,7 @@ class Source:
         return replace(self, drawn=drawn)
 
 
+@stage("reading the log")
 def open_log(
     path: object, options: Mapping[str, Any], workers: Workers, *, whole: bool = False
 ) -> Episodes | Source:

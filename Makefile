@@ -29,7 +29,7 @@ paper: $(READY)
 
 # Speed. One at a time, so that none slows another.
 bench: $(READY)
-	@set -e; for name in estimating collecting scoring defaults networks large_logs; do \
+	@set -e; for name in startup estimating scaling collecting scoring defaults networks large_logs; do \
 		echo "== $$name"; $(BIN)/python examples/benchmarks/$$name.py; \
 	done
 

@@ -9,7 +9,7 @@ from functools import partial
 
 import gymnasium as gym
 import numpy as np
-from _timing import best_seconds
+from _timing import best_seconds, show
 
 import factored_envs  # noqa: F401 (registers the ids)
 import ope
@@ -71,10 +71,6 @@ def costs(logs: ope.Episodes, base: ope.Episodes) -> dict[str, float]:
     return {"Time": ours / theirs, "Memory": peak_bytes(logs) / peak_bytes(base)}
 
 
-def show(what: str, ratio: float, target: str) -> None:
-    print(f"{what:<62}{ratio:6.2f}   target: {target}", flush=True)
-
-
 def against_numpy(n_episodes: int, horizon: int) -> None:
     logs = chain(n_episodes, horizon)
     frame = logs.to_frame()
@@ -87,7 +83,7 @@ def against_numpy(n_episodes: int, horizon: int) -> None:
     np.testing.assert_allclose([six(logs)[name].value for name in SIX], plain_numpy(*arrays))
     ours, theirs = best_seconds([partial(six, logs), partial(plain_numpy, *arrays)])
     print(f"{n_episodes:,} episodes of {horizon:,} steps: {ours:.3f} s; NumPy {theirs:.3f} s")
-    show("Speed with errors and verdicts, over NumPy's values alone", theirs / ours, "1.2 or more")
+    show("Time with intervals and verdicts, over NumPy's values alone", ours / theirs, "1 or less")
 
 
 def check(n_episodes: int, horizon: int) -> None:
@@ -130,7 +126,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small logs, too small to judge by")
     shrink = 20 if parser.parse_args().quick else 1
-    against_numpy(4000 // shrink, 1000)
+    for n_episodes, horizon in ((4000, 1000), (100_000, 10)):
+        against_numpy(n_episodes // shrink, horizon)
     for n_episodes, horizon in ((10_000, 10), (10_000, 100), (4000, 1000)):
         check(n_episodes // shrink, horizon)
     growth(4000 // shrink, 100)

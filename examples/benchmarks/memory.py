@@ -38,7 +38,7 @@ def problems():
     markov = {
         "few states": pomdps.markov(5, 2),
         "sparse cells": pomdps.markov(300, 5),
-        "states that stay, early ends": pomdps.markov(150, 5, stay=0.7, ends=0.1),
+        "states that stay, early ends": pomdps.markov(300, 3, stay=0.9, ends=0.05),
         "rare rewards, early ends": pomdps.markov(30, 3, rare=True, ends=0.1),
         "too sparse for a table": pomdps.markov(300, 12, stay=0.3, ends=0.05),
     }
@@ -65,7 +65,7 @@ def measure(problem, target, truth, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="two problems, one log each")
-    parser.add_argument("--logs", type=int, default=40)
+    parser.add_argument("--logs", type=int, default=20)
     parser.add_argument("--only", default="", help="problems whose name has this in it")
     options = parser.parse_args()
     chosen = {name: one for name, one in problems().items() if options.only in name}

@@ -65,6 +65,7 @@ class Market:
     n_episodes: int = 1000
     gamma: float = 0.95
     horizon: int = 8
+    allows_model: bool = True
 
     @property
     def target(self) -> "Market":
@@ -93,7 +94,10 @@ class Market:
             frames.append(pd.DataFrame(table))
             trends = 0.7 * trends + 0.2 * shock + 0.6 * rng.normal(size=shape)
         space = gym.spaces.MultiDiscrete([2] * 3)
-        return ope.Episodes.from_frame(pd.concat(frames, ignore_index=True), action_space=space)
+        log = ope.Episodes.from_frame(pd.concat(frames, ignore_index=True), action_space=space)
+        if self.allows_model or on_policy:
+            return log
+        return replace(log, obs=np.zeros((log.n_steps, 300), np.uint8))  # too wide for a model
 
 
 SYSADMIN = Registered("FactoredSysAdmin-v0", 1000)
@@ -105,6 +109,7 @@ TASKS = {
     "Inventory, greedy, no final states": replace(INVENTORY, greedy=True, has_final_states=False),
     "Sepsis": Registered("FactoredSepsis-v0", 5000),
     "Market": Market(3.0),
+    "Market, weights only": Market(0.6, n_episodes=3000, allows_model=False),
 }
 # It takes networks, and so far longer.
 IRRIGATION = {"Irrigation": Registered("FactoredIrrigation-v0", 500, gamma=0.99)}

@@ -176,8 +176,8 @@ class RiskEstimator:
         slack = np.sqrt(moments.variance) + self.sample.tolerance
         if not low - slack <= value <= high + slack:
             reason = (
-                f"With the rewards' noise, the model's returns average {value:.4g}, where its mean "
-                f"rewards give {self.mean.value:.4g}. The noise is fitted poorly: log more."
+                f"The returns drawn in the model average {value:.4g}, where the estimate of their "
+                f"mean is {self.mean.value:.4g}. The rewards are fitted poorly: log more."
             )
             concerns.append(Concern(Level.CAUTION, reason))
         return concerns

@@ -48,8 +48,7 @@ def brief_result(result: Result) -> str:
     best = result.recommended
     head = [*at_most(2, rows.value_line(result)), *at_most(2, rows.gain_line(result))]
     head += at_most(2, _ADVICE[best.verdict] or result.why)
-    warnings = [_Warning("- ", text) for text in [*best.reasons, *outlier_warnings(result)]]
-    warnings += _notes(result.notes, result)
+    warnings = [*_reasons(result), *_notes(result.notes, result)]
     foot = at_most(1, f"Target: {abridged(result.policy, 56)}, at gamma {result.gamma:g}.")
     foot += at_most(1, f"Log: {result.n_episodes:,} episodes, {result.n_steps:,} steps.")
     if sum(map(len, foot)) < 79 and all(map(str.isascii, foot)):
@@ -94,6 +93,11 @@ def _decision_lines(comparison: Comparison) -> list[str]:
     return lines
 
 
+def _reasons(result: Result) -> list[_Warning]:
+    texts = [*result.recommended.reasons, *outlier_warnings(result)]
+    return [_Warning("- ", text) for text in texts]
+
+
 def _notes(notes: Sequence[str], result: Result) -> list[_Warning]:
     return [_Warning("Note: ", note) for note in notes if _bears(note, result)]
 
@@ -109,26 +113,30 @@ def _bears(note: str, result: Result) -> bool:
 
 
 def _warnings_on_policies(comparison: Comparison) -> list[_Warning]:
-    """Each once, with the policies that it is about unless that is all of them."""
+    """Each once, with the policies that it is about unless that is all of them.
+
+    Those on all come first, as no verdict in the table points to them; then each one's main reason.
+    """
+    by_policy = {name: _own_warnings(comparison, name) for name in comparison.ranking}
     names_by_warning: dict[_Warning, list[str]] = {}
-    for name in comparison.ranking:
-        result = comparison[name]
-        reasons = result.recommended.reasons
-        own = [_Warning("- ", text) for text in [*reasons, *outlier_warnings(result)]]
-        for warning in own + _notes([*result.notes, *comparison.notes], result):
-            names = names_by_warning.setdefault(warning, [])
-            if name not in names:
-                names.append(name)
-    warnings = []
+    for place in range(max(map(len, by_policy.values()))):
+        for name, own in by_policy.items():
+            if place < len(own):
+                names_by_warning.setdefault(own[place], []).append(name)
+    on_all, on_some = [], []
     for warning, names in names_by_warning.items():
-        if len(names) < len(comparison.ranking):
+        if len(names) == len(by_policy):
+            on_all.append(warning)
+        else:
             who = listed([abridged(name, 24) for name in names], 3)
-            warning = warning._replace(text=f"{who}: {warning.text}")
-        warnings.append(warning)
-    # What holds for all comes first, as no verdict in the table points to it.
-    counts = [len(names) for names in names_by_warning.values()]
-    order = sorted(range(len(warnings)), key=lambda i: counts[i] < len(comparison.ranking))
-    return [warnings[i] for i in order]
+            on_some.append(warning._replace(text=f"{who}: {warning.text}"))
+    return on_all + on_some
+
+
+def _own_warnings(comparison: Comparison, name: str) -> list[_Warning]:
+    result = comparison[name]
+    notes = _notes([*result.notes, *comparison.notes], result)
+    return list(dict.fromkeys([*_reasons(result), *notes]))
 
 
 def _supporting(result: Result) -> list[Estimate]:

@@ -80,7 +80,11 @@ def gain_tables(result: Result) -> list[Table]:
 
 
 def _or_unknown(value: float, interval: tuple[float, float], sign: str = "") -> tuple[str, str]:
-    return ("unknown", "") if math.isnan(value) else rounded(value, interval, sign)
+    if math.isnan(value):
+        return "unknown", ""
+    if math.isnan(interval[0]):  # a lone episode or subject shows no spread
+        return f"{value:{sign}.4g}", "unknown"
+    return rounded(value, interval, sign)
 
 
 def policies_table(comparison: Comparison) -> Table:
@@ -97,6 +101,7 @@ def policies_table(comparison: Comparison) -> Table:
         cells = [name, *rounded(best.value, best.interval), standing, contends, best.verdict]
         rows.append(Row(cells, best.verdict, next(iter(best.reasons), "")))
     first = comparison[comparison.ranking[0]]
-    rows.append(Row([LOGGED, *rounded(first.logged_value, logged_interval(first)), "", "", ""]))
+    logged = _or_unknown(first.logged_value, logged_interval(first))
+    rows.append(Row([LOGGED, *logged, "", "", ""]))
     titles = ["policy", "value", f"{level(first)} interval", "vs. log", "contender", "verdict"]
     return Table(titles, rows, (0, 3, 4, 5))

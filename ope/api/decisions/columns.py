@@ -139,14 +139,26 @@ def _by_number(numbers: Array, are_codes: bool) -> tuple[list[str], Array]:
         tops = np.unique([*np.quantile(known, _QUARTILES, method="lower"), known.max()])
     codes = np.where(is_known, np.searchsorted(tops, numbers), len(tops))
     lows = pd.Series(known).groupby(codes[is_known]).min()
+    digits = _digits_that_part({*lows, *tops})
     labels = []
     for low, top in zip(lows, tops, strict=True):
-        labels.append(_number(top) if low == top else f"{_number(low)} to {_number(top)}")
+        ends = [_number(end, digits) for end in dict.fromkeys([low, top])]
+        labels.append(" to ".join(ends))
     return (labels if is_known.all() else [*labels, BLANK]), codes
 
 
-def _number(x: float) -> str:
-    return str(int(x)) if x == int(x) and abs(x) < 1e18 else f"{x:.6g}"
+def _digits_that_part(numbers: set[float]) -> int:
+    """The fewest, from three, with which no two of them look alike."""
+    for digits in range(3, 17):
+        if len({_number(x, digits) for x in numbers}) == len(numbers):
+            return digits
+    return 17
+
+
+def _number(x: float, digits: int) -> str:
+    if x == int(x) and abs(x) < 1e18:
+        return str(int(x))
+    return str(float(f"{x:.{digits}g}"))
 
 
 def _words(column: str) -> str:

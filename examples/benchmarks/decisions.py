@@ -22,29 +22,37 @@ def arms_log(bonus: float, seed: int) -> ope.Episodes:
     return ope.Episodes.from_frame(frame)
 
 
-def picking(n_logs: int, estimators: list[str] | None) -> None:
+def compared(bonus: float, seed: int, estimators: list[str] | None) -> ope.Comparison:
     """Each policy leans on an arm of its own, so their errors are nearly independent."""
     leaning = 0.5 * np.eye(N_ARMS) + 0.5 / N_ARMS
     policies = [ope.FactoredPolicy([probs]) for probs in leaning[:N_POLICIES]]
+    return ope.compare(arms_log(bonus, seed), policies, estimators=estimators)
+
+
+def false_winners(seeds: range, estimators: list[str] | None) -> None:
+    named = pairwise = 0
+    for seed in seeds:
+        found = compared(0, seed, estimators)
+        named += bool(found.better_than_logged) or len(found.contenders) == 1
+        pairwise += any(d.second == "logged" and d.interval[0] > 0 for d in found.differences)
+    print(
+        f"Equal policies, {estimators or 'defaults'}: a winner in {named} of {len(seeds)} logs; "
+        f"by pairwise intervals, in {pairwise}"
+    )
+
+
+def true_winners(seeds: range, estimators: list[str] | None) -> None:
     # The standard error of an arm's mean less the log's, where a reward's variance is 1.
     stderr = np.sqrt((N_ARMS - 1) / N_EPISODES)
     bonus = 5 * stderr * N_ARMS / (N_ARMS - 1)
-    rows = []
-    for seed in range(n_logs):
-        equal = ope.compare(arms_log(0, seed), policies, estimators=estimators)
-        unequal = ope.compare(arms_log(bonus, seed), policies, estimators=estimators)
-        slight = ope.compare(arms_log(bonus / 50, seed), policies, estimators=estimators)
-        pairwise = [d for d in equal.differences if d.second == "logged" and d.interval[0] > 0]
-        row = {
-            "equal: a winner is named": equal.better_than_logged or len(equal.contenders) == 1,
-            "equal: by pairwise intervals": pairwise,
-            "5 errors better: it is named": "0" in unequal.better_than_logged,
-            "5 errors better: a contender": "0" in unequal.contenders,
-            "0.1 errors better: a contender": "0" in slight.contenders,
-        }
-        rows.append({what: bool(happened) for what, happened in row.items()})
-    print(f"{N_POLICIES} policies, {n_logs} logs, estimators {estimators or 'by default'}")
-    print(pd.DataFrame(rows).mean().to_string(float_format="{:.1%}".format))
+    named = kept = 0
+    for seed in seeds:
+        named += "0" in compared(bonus, seed, estimators).better_than_logged
+        kept += "0" in compared(bonus / 50, seed, estimators).contenders
+    print(
+        f"One better policy, {estimators or 'defaults'}: by 5 standard errors, it is named in "
+        f"{named} of {len(seeds)} logs; by 0.1, it is a contender in {kept}"
+    )
 
 
 def factor_gains(n_logs: int, name: str, **size: int) -> None:
@@ -73,8 +81,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few logs")
     n_picks, n_gains = (2, 1) if parser.parse_args().quick else (300, 60)
-    picking(n_picks, ["PDWIS"])
-    picking(n_picks // 10 + 1, None)
+    false_winners(range(n_picks), ["PDWIS"])
+    false_winners(range(n_picks), None)
+    true_winners(range(n_picks), ["PDWIS"])
+    true_winners(range(n_picks // 10 + 1), None)
     factor_gains(n_gains, "Inventory", n_products=3)
     factor_gains(n_gains, "SysAdmin", n_machines=4)
 

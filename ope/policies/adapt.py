@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, TypeGuard
 
 import numpy as np
+import pandas as pd
 
 from ope.errors import InputError, show
 from ope.policies.epsilon import EpsilonPolicy
@@ -33,6 +34,8 @@ def as_policy(source: Any, *, epsilon: float = 0.0) -> Policy:
     if not (is_number and 0 <= epsilon <= 1):
         raise InputError(f"epsilon is {epsilon!r}. Give a probability, from 0 to 1.")
     policy: Policy
+    if isinstance(source, type) and (is_policy(source) or hasattr(source, "predict_proba")):
+        raise InputError(f"{source.__name__} is a class. Pass an instance of it.")
     if is_policy(source):
         policy = source
     elif is_model_or_path(source):
@@ -41,6 +44,17 @@ def as_policy(source: Any, *, epsilon: float = 0.0) -> Policy:
         policy = _per_factor(source)
     elif _is_plain(source):
         return _plain(source, float(epsilon))
+    elif isinstance(source, pd.Series | pd.DataFrame):
+        raise InputError(
+            f"The policy is a {type(source).__name__}, whose index an array would lose. For a "
+            "Series of actions by state, pass its .get. For probabilities, pass a NumPy array in "
+            "which row 0 is state 0, and the columns are in the actions' order."
+        )
+    elif hasattr(source, "predict") and hasattr(source, "fit"):
+        raise InputError(
+            f"{type(source).__name__} has no predict_proba. For the action that it predicts, pass "
+            "a function, as in lambda obs: model.predict([obs])[0]."
+        )
     else:
         raise InputError(
             f"{show(source)} is not a policy. Pass a function from an observation to an action, a "
@@ -84,8 +98,8 @@ def _part(part: Any, key: object) -> PlainPolicy:
         remedy = "To rank whole policies, use ope.compare."
     else:  # nested lists could be a table by state, or each factor's probabilities
         remedy = (
-            "Give a table by state as a NumPy array, and fixed probabilities as "
-            "ope.FactoredPolicy([probabilities, ...])."
+            "Give a table by state as a NumPy array or a dict's .get, one fixed action as a "
+            "function, and fixed probabilities as ope.FactoredPolicy([probabilities, ...])."
         )
     raise InputError(
         "A list or dict holds a function, a NumPy array or a classifier for each factor, but its "

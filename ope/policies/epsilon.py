@@ -17,6 +17,10 @@ from ope.spaces import ActionLayout, Array, Space
 
 # Replacing the whole action ties the factors together, so every joint action must be listed.
 MAX_JOINT_ACTIONS = 256
+UNCOUNTED = (
+    "epsilon needs the number of actions. Load the log with action_space=... (--actions), or list "
+    "every label in labels=... (--labels)."
+)
 _CONTINUOUS = (
     "epsilon is for discrete actions, and these are continuous. To explore, give the policy a "
     "density, as ope.SB3Policy(model, noise=0.1) does."
@@ -53,10 +57,7 @@ class EpsilonPolicy:
             if (source.actions != np.rint(source.actions)).any():
                 raise InputError(_CONTINUOUS)
             if not getattr(policy, "counts_actions", True):
-                raise InputError(
-                    "epsilon needs the number of actions. Load the log with action_space=... "
-                    "(--actions)."
-                )
+                raise InputError(UNCOUNTED)
         return EpsilonPolicy(policy, self._epsilon, source.action_space, self._by_factor)
 
     def _check(self, layout: ActionLayout) -> None:

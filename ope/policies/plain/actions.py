@@ -16,6 +16,7 @@ from gymnasium import spaces
 from ope.errors import InputError, show, show_all, suggest
 from ope.policies.answers import Answer
 from ope.policies.distributions import Categorical
+from ope.policies.plain.entries import sub_actions
 from ope.policies.source import Source
 from ope.spaces import ActionLayout, Array, Space
 
@@ -78,11 +79,7 @@ class Actions:
 
     def entries(self, action: Any) -> list[Any]:
         """(D,) the sub-actions of one whole action, as they were given."""
-        is_dict_space = isinstance(self.space, spaces.Dict)
-        if isinstance(action, Mapping) and (not is_dict_space or set(action) == set(self.factors)):
-            entries = _flattened(_by_keys(action, self.factors), None)
-        else:
-            entries = _flattened(action, self.space)
+        entries = sub_actions(action, self.factors, self.space)
         if len(entries) != len(self):
             raise InputError(
                 f"That is {len(entries)} sub-actions, not {len(self)} ({show_all(self.factors)}). "
@@ -163,13 +160,14 @@ class Actions:
             entries = {entries[d] for entries in by_action}
             if not all(isinstance(entry, Real) and entry in range(len(names)) for entry in entries):
                 continue
+            numbers = [_as_number(name) for name in names]
             for entry in entries:
                 counted = names[int(entry)]
-                if _as_number(counted) != entry and entry in map(_as_number, names):
+                if _as_number(counted) != entry and entry in numbers:
                     raise InputError(
                         f"The policy takes the action {show(entry)} for {show(factor)}, which may "
                         f"be that label, or {show(counted)} if it counts the labels from 0. Give "
-                        f"labels as text, as in {show(counted)}."
+                        f"labels as text: {show(names[numbers.index(entry)])} or {show(counted)}."
                     )
 
     def space_holding(self, chosen: Sequence[Array]) -> Space:
@@ -215,33 +213,6 @@ def certain_choice(values: Array, rows: Array, layout: ActionLayout) -> list[Ans
         one_hot = np.equal.outer(taken, np.arange(size)).astype(np.float64)
         answer.append(Categorical(one_hot, places[rows]))
     return answer
-
-
-def _flattened(action: Any, space: Space | None) -> list[Any]:
-    """An action's entries, in the order of the factors."""
-    subspaces: Sequence[Space | None]
-    if isinstance(space, spaces.Dict) and isinstance(action, Mapping):
-        parts, subspaces = _by_keys(action, list(space)), list(space.values())
-    elif (
-        isinstance(space, spaces.Tuple) and isinstance(action, tuple) and len(action) == len(space)
-    ):
-        parts, subspaces = list(action), list(space)
-    elif isinstance(action, list | tuple):
-        parts, subspaces = list(action), [None] * len(action)
-    elif hasattr(action, "keys"):  # a pandas Series, whose order need not be that of the factors
-        raise InputError("Give a number, a label, or a list, array or dict of those.")
-    else:
-        return list(np.ravel(action).tolist())
-    entries = []
-    for part, subspace in zip(parts, subspaces, strict=True):
-        entries += _flattened(part, subspace)
-    return entries
-
-
-def _by_keys(action: Mapping[Any, Any], keys: Sequence[str]) -> list[Any]:
-    if set(action) != set(keys):
-        raise InputError(f"Its keys must be {show_all(keys)}.")
-    return [action[key] for key in keys]
 
 
 def _as_number(label: str) -> float | None:

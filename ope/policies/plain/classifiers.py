@@ -37,6 +37,8 @@ class ClassifierPolicy:
         self._positions = [value - low for value, low in zip(values, self._layout.low, strict=True)]
         self._features = Features(classifier, source)
         self.description = f"{self._name}, stochastic"
+        if len(outputs) > 1:  # a classifier does not keep the names of its outputs
+            self.description += f", with outputs for {show_all(actions.factors)} in this order"
         if self._features.order:
             self.description += f", on {show_all(self._features.order, 50)} in this order"
 
@@ -59,7 +61,9 @@ class ClassifierPolicy:
                 f"{error}). Fit it on states as the log has them."
             ) from error
         by_output = predicted if isinstance(predicted, list) else [predicted]
-        if len(self._positions) == 1 and np.ndim(predicted) == 2:  # which may be nested lists
+        if _is_multilabel(self._classifier):
+            by_output = [np.column_stack([1 - chance, chance]) for chance in predicted.T]
+        elif len(self._positions) == 1 and np.ndim(predicted) == 2:  # which may be nested lists
             by_output = [predicted]
         shapes = [np.shape(probs) for probs in by_output]
         wanted = [(len(batch), len(positions)) for positions in self._positions]
@@ -86,5 +90,21 @@ def classes_by_output(classifier: Any) -> list[list[Any]]:
             f"{type(classifier).__name__} has no classes_, which say what action each column of "
             "predict_proba is for. Fit it first."
         )
+    if _is_multilabel(classifier):
+        return [[0, 1] for _ in classes]
     outputs = classes if np.ndim(classes[0]) else [classes]
     return [np.asarray(output, object).tolist() for output in outputs]
+
+
+def _is_multilabel(classifier: Any) -> bool:
+    """Whether its classes are independent outputs of 0 or 1, and it gives each one's chance of 1.
+
+    scikit-learn's `OneVsRestClassifier` and `MLPClassifier` are so if fitted on several columns.
+    """
+    if hasattr(classifier, "best_estimator_"):
+        return _is_multilabel(classifier.best_estimator_)
+    if hasattr(classifier, "steps"):
+        return _is_multilabel(classifier.steps[-1][1])
+    if getattr(classifier, "out_activation_", None) == "logistic":
+        return bool(classifier.n_outputs_ > 1)
+    return bool(getattr(classifier, "multilabel_", False))

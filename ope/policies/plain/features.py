@@ -19,6 +19,9 @@ class Features:
     def __init__(self, classifier: Any, source: Source) -> None:
         names = getattr(classifier, "feature_names_in_", None)
         self.names = None if names is None else [str(name) for name in names]
+        if self.names is not None:
+            dropped = _names_dropped(classifier)
+            self.names = [name for name in self.names if name not in dropped]
         self._width = getattr(classifier, "n_features_in_", None)
         self._factors = source.names.factors
         self._text_names = set(_names_fitted_on_text(classifier, set()))
@@ -81,6 +84,37 @@ def _columns(tree: Tree, stem: str) -> dict[str, Array]:
             for i, column in enumerate(leaf.reshape(len(leaf), -1).T):
                 columns[f"{path}_{i}"] = column
     return columns
+
+
+def _names_dropped(step: Any) -> set[str]:
+    """The columns that a pipeline's opening `ColumnTransformer` does not read, nor ask for."""
+    if hasattr(step, "best_estimator_"):
+        return _names_dropped(step.best_estimator_)
+    if hasattr(step, "steps"):
+        return _names_dropped(step.steps[0][1])
+    if not hasattr(step, "transformers_"):
+        return set()
+    names = pd.Series(step.feature_names_in_, index=step.feature_names_in_)
+    dropped = set(names) if step.remainder == "drop" else set()
+    read: set[str] = set()
+    for name, transformer, selection in step.transformers_:
+        if name == "remainder":  # scikit-learn 1.5 warns when its selection is looked at
+            continue
+        if transformer == "drop":
+            dropped.update(_selected(names, selection))
+        else:
+            read.update(_selected(names, selection))
+    return dropped - read
+
+
+def _selected(names: pd.Series, selection: Any) -> Array:
+    """A `ColumnTransformer` selects by names, positions or a mask: one, several or a slice."""
+    if isinstance(selection, slice):
+        keys = [selection.start, selection.stop]
+    else:
+        keys = selection = list(np.atleast_1d(selection))
+    is_by_name = any(isinstance(key, str) for key in keys)
+    return np.asarray(names.loc[selection] if is_by_name else names.iloc[selection])
 
 
 def _names_fitted_on_text(step: Any, seen: set[int]) -> Iterator[str]:

@@ -151,7 +151,8 @@ def _observation(obs: Tree, row: int) -> Tree:
     def entry(leaf: Array) -> object:
         if leaf.ndim > 1:
             return leaf[row].copy()
-        return int(leaf[row]) if leaf.dtype.kind in "iu" else leaf[row]
+        # NumPy's small integers overflow, and its True + True is True.
+        return leaf[row].item() if leaf.dtype.kind in "biu" else leaf[row]
 
     return map_tree(entry, obs)
 

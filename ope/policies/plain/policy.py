@@ -9,8 +9,8 @@ from gymnasium import spaces
 
 from ope.errors import InputError, show, show_all
 from ope.policies.answers import Answer
-from ope.policies.epsilon import EpsilonPolicy
-from ope.policies.plain.actions import GIVE_THE_SPACE, Actions
+from ope.policies.epsilon import UNCOUNTED, EpsilonPolicy
+from ope.policies.plain.actions import Actions
 from ope.policies.plain.arrays import ArrayPolicy
 from ope.policies.plain.classifiers import ClassifierPolicy
 from ope.policies.plain.functions import FunctionPolicy
@@ -55,7 +55,7 @@ class PlainPolicy(_Unsuited):
         policy: Policy = form
         if self.epsilon:
             if actions.discrete and not is_counted:
-                raise InputError(f"epsilon needs the number of actions. {GIVE_THE_SPACE}")
+                raise InputError(UNCOUNTED)
             policy = EpsilonPolicy(form, self.epsilon, form.action_space)
         return Suited((policy,), form.action_space, describe(policy), actions.labels, is_counted)
 

@@ -2,6 +2,7 @@
 
 import itertools
 import random
+from collections import namedtuple
 
 import gymnasium as gym
 import numpy as np
@@ -10,9 +11,12 @@ import pytest
 from gymnasium import spaces
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LogisticRegression
+from sklearn.multiclass import OneVsRestClassifier
 from sklearn.multioutput import ClassifierChain
+from sklearn.neural_network import MLPClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
+from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 
 import ope
@@ -149,6 +153,7 @@ def test_a_random_or_stateful_function_is_refused(make):
         ope.true_value(ENV, make())
 
 
+@pytest.mark.slow
 def test_a_function_may_draw_numbers_that_it_does_not_act_on():
     rng = np.random.default_rng(0)
     assert ope.true_value(ENV, lambda obs: [rng.random() < 2] * 2) == 2 - 2 - 2
@@ -238,6 +243,71 @@ def test_a_function_returns_the_dict_or_tuple_that_the_environment_takes(space, 
     assert value(lambda obs: action, log) == pytest.approx(log.rewards.mean() / (0.5 + 0.5 / 24))
 
 
+def one_round_of_each(*factors):
+    """Every joint action of these binary factors once, with its row-major number as the reward."""
+    actions = list(itertools.product([0, 1], repeat=len(factors)))
+    frame = pd.DataFrame(actions, columns=[f"action_{factor}" for factor in factors])
+    frame = frame.assign(obs=0, reward=frame.index, behavior_prob=1 / len(frame))
+    return ope.Episodes.from_frame(frame)
+
+
+@pytest.mark.parametrize(
+    ("factors", "action"),
+    [
+        (["dose", "rest"], namedtuple("Action", "rest dose")(rest=0, dose=1)),
+        (["dose", "rest"], pd.Series({"rest": 0, "dose": 1})),
+        (["0", "1"], namedtuple("Action", "dose rest")(dose=1, rest=0)),
+        (["0", "1"], {1: 0, 0: 1}),
+        (["amy_0", "amy_1", "bob"], {"bob": 0, "amy": np.array([0, 1])}),
+        (["a_x_0", "a_x_1", "a_y"], {"a": {"y": 0, "x": [0, 1]}}),
+    ],
+)
+def test_an_action_with_names_goes_by_them(factors, action):
+    assert value(lambda obs: action, one_round_of_each(*factors)) == pytest.approx(2)
+
+
+def test_a_function_can_count_flags():
+    frame = pd.DataFrame({"obs_smokes": [True, True], "obs_drinks": [True, False], "action": 1})
+    log = ope.Episodes.from_frame(frame.assign(reward=[2, 20], behavior_prob=1.0))
+    assert value(lambda obs: obs["smokes"] + obs["drinks"] >= 2, log) == pytest.approx(1)
+    assert value(lambda obs: obs["drinks"] is False, log) == pytest.approx(10)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "classifier",
+    [
+        OneVsRestClassifier(LogisticRegression()),
+        make_pipeline(MLPClassifier(2, max_iter=1, random_state=0)),
+    ],
+)
+def test_a_multilabel_classifier_has_a_factor_for_each_label(classifier):
+    dose, rest = classifier.fit([[0], [1], [2]], [[1, 0], [1, 1], [0, 0]]).predict_proba([[0]])[0]
+    result = ope.evaluate(one_round_of_each("dose", "rest"), classifier, estimators=["IS"])
+    assert result["IS"].value == pytest.approx(2 * dose + rest)
+    assert "outputs for 'dose', 'rest' in this order" in result.policy
+
+
+@pytest.mark.parametrize(
+    "selection", [["age"], [0], slice(0, 1), slice("age", "age"), [True] + [False] * 5]
+)
+def test_the_log_may_lack_the_columns_that_a_pipeline_drops(selection):
+    frame, log = bandit([0, 1, 0, 1])
+    selector = make_column_transformer(("passthrough", selection))
+    pipeline = make_pipeline(selector, DecisionTreeClassifier()).fit(frame, [0, 0, 1, 1])
+    assert value(pipeline, log) == pytest.approx(1001)
+    with pytest.raises(ope.InputError, match="column 'age', which is not in the state"):
+        value(pipeline, bandit([0, 1, 0, 1], columns={"obs": ["bp"]})[1])
+
+
+def test_a_pipeline_that_keeps_the_remainder_needs_all_but_what_it_drops():
+    frame, log = bandit([0, 1, 0, 1])
+    selector = make_column_transformer(("drop", ["sex"]), remainder="passthrough")
+    pipeline = make_pipeline(selector, DecisionTreeClassifier())
+    pipeline.fit(frame[["sex", "bp", "age"]], [0, 0, 1, 1])
+    assert value(pipeline, log) == pytest.approx(1001)
+
+
 def test_a_pipeline_gets_its_columns_by_name():
     frame, _ = bandit([0, 1, 0, 1])
     encoder = make_column_transformer((OneHotEncoder(handle_unknown="ignore"), ["sex"]))
@@ -320,6 +390,10 @@ def test_epsilon_needs_discrete_actions_and_their_number():
         ({"new": FLIPS["function"], "old": FLIPS["function"]}, "'horizontal'.*ope.compare"),
         ([[0, 1], [1, 0]], "NumPy array.*FactoredPolicy"),
         (DecisionTreeClassifier(), "Fit it first"),
+        (DecisionTreeClassifier, "is a class"),
+        (LinearSVC(), "no predict_proba.*lambda"),
+        (pd.Series([0, 1]), r"Series of actions by state, pass its \.get"),
+        (lambda obs: {"horizontal": 0, "up": [0, 1]}, "keys must be 'horizontal', 'vertical'"),
         (tree(STATES, STATES[:, 0]), "predicts 1 sub-actions, not 2"),
         (tree(STATES[:, :1], STATES), "fitted on 1 columns"),
         (ClassifierChain(DecisionTreeClassifier()).fit(STATES, STATES), "classes_ call for"),

@@ -86,6 +86,7 @@ def test_each_form_has_the_plain_forms_log_estimates_and_true_value(form, tmp_pa
 
 
 @pytest.mark.parametrize("form", ["nested", "shifted"])
+@pytest.mark.slow
 def test_the_fitted_estimators_agree_too(form):
     fitted = ["DM", "DR", "MIS", "Model"]
     found = values(uniform_log(Recast(form), 100), estimators=fitted)
@@ -258,3 +259,25 @@ def test_a_space_without_clear_factors_is_refused(space, message):
 def test_an_answer_with_the_wrong_keys_is_refused(form, answer, message):
     with pytest.raises(ope.InputError, match=message):
         ope.collect(Recast(form), Answers(answer), 1)
+
+
+@pytest.mark.parametrize("keys", [("2", "1"), ("10", "9"), (1, 0)])
+def test_a_text_file_that_would_swap_numbered_factors_is_not_written(keys, tmp_path):
+    class Pair(gym.Env):
+        observation_space = TWO
+        action_space = spaces.Dict([(key, TWO) for key in keys])
+
+        def reset(self, *, seed=None, options=None):
+            return 0, {}
+
+        def step(self, action):
+            return 0, float(10 * action[keys[0]] + action[keys[1]]), True, False, {}
+
+    log = uniform_log(Pair())
+    with pytest.raises(ope.InputError, match=r"read back as.*Parquet"):
+        log.save(tmp_path / "log.csv")
+    assert not list(tmp_path.iterdir())
+    log.save(tmp_path / "log.parquet")
+    loaded = ope.load(tmp_path / "log.parquet")
+    for answer in ([1, 0], {keys[1]: 0, keys[0]: 1}):
+        assert values(loaded, lambda obs, answer=answer: answer, ["WIS"]) == pytest.approx([10])

@@ -71,6 +71,15 @@ class Agent:
     def absent_view(self) -> Array:
         return ended_view(view_space(self._viewed_space, f"Agent {self.name!r}"))
 
+    def absent_obs(self) -> Any:
+        """Zeros, but for a mask that allows everything, so that a rule has an action to pick."""
+        obs = _blank(self.observation_space)
+        if self.observes_mask:
+            mask = obs[MASK]
+            is_split = isinstance(mask, tuple)
+            obs[MASK] = tuple(map(np.ones_like, mask)) if is_split else np.ones_like(mask)
+        return obs
+
     def view(self, obs: Any) -> Array:
         """(width,) what it observes, apart from its mask."""
         if self._viewed_key is not None:
@@ -129,12 +138,12 @@ def joint_action_space(agents: Sequence[Agent]) -> spaces.MultiDiscrete | spaces
     return spaces.Box(low, high, dtype=low.dtype.type)
 
 
-def blank(space: Any) -> Any:
+def _blank(space: Any) -> Any:
     """The member of an observation space that is nearest to all zeros."""
     if isinstance(space, spaces.Dict):
-        return {key: blank(part) for key, part in space.items()}
+        return {key: _blank(part) for key, part in space.items()}
     if isinstance(space, spaces.Tuple):
-        return tuple(blank(part) for part in space)
+        return tuple(_blank(part) for part in space)
     zeros = np.zeros(space.shape, space.dtype)
     if isinstance(space, spaces.MultiBinary):
         return zeros

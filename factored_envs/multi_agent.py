@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from factored_envs.agents import MASK, Agent, blank, joint_action_space
+from factored_envs.agents import MASK, Agent, joint_action_space
 from factored_envs.arguments import Array, distinct_names
 from factored_envs.views import pack, view_of
 
@@ -203,7 +203,7 @@ class MultiAgentEnv(gym.Env[Any, Array]):
         obs, views, self._masks = {}, [], []
         for agent in self._agents:
             if agent.id not in present:
-                obs[agent.name] = blank(agent.observation_space)
+                obs[agent.name] = agent.absent_obs()
                 views.append(agent.absent_view)
                 self._masks.append(None)
                 continue

@@ -89,6 +89,7 @@ def test_the_episode_ends_as_its_last_agents_do(last, final):
     assert np.ravel(log.final_abstractions).tolist() == final
 
 
+@pytest.mark.slow
 def test_estimates_from_a_saved_log_find_the_value_worked_out_by_hand(tmp_path):
     env = from_pettingzoo(Shifts())
     ope.collect(env, ope.UniformPolicy(env.action_space), 600, seed=0).save(tmp_path / "a.parquet")
@@ -110,6 +111,14 @@ def test_masks_are_passed_on_and_leave_absent_agents_free(place):
         np.testing.assert_array_equal(log.masks, 1 - forbidden)
         assert not log.actions[log.row_steps == 1, 0].any()
         np.testing.assert_array_equal(log.abstractions[0], log.row_steps)
+
+
+def test_a_rule_that_reads_the_observed_masks_has_an_action_for_absent_agents():
+    def hardest_work(obs):
+        return {agent: np.flatnonzero(obs[agent]["action_mask"])[-1] for agent in PAY}
+
+    log = ope.collect(from_pettingzoo(Shifts(masks="obs")), hardest_work, 1)
+    assert log.rewards.tolist() == [11, 0, 101]
 
 
 def test_a_team_reward_counts_once_however_many_agents_are_left():

@@ -76,10 +76,17 @@ class Model:
                 f"--vec-normalize is {stated}, but {named.name} has statistics of its own, in "
                 f"{named.statistics.name}. Leave the flag out, or give 'none' for the folder."
             )
-        if named.statistics is not None and stated is None:
-            options["vec_normalize"] = named.statistics
         is_path = isinstance(named.source, str | Path)
-        return cls(load_model(Path(named.source)) if is_path else named.source, options)
+        model = load_model(Path(named.source)) if is_path else named.source
+        if named.statistics is not None and stated is None:
+            # Under VecNormalize, a model that has seen an input also keeps it unnormalized.
+            if model._last_obs is not None and model._last_original_obs is None:
+                raise InputError(
+                    f"{named.name} was trained without VecNormalize, so {named.statistics.name} "
+                    "is another run's. Take it out of the folder, or give --vec-normalize false."
+                )
+            options["vec_normalize"] = named.statistics
+        return cls(model, options)
 
     @property
     def has_epsilon(self) -> bool:

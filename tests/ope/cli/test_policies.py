@@ -67,6 +67,7 @@ def cart():
     return env
 
 
+@pytest.mark.slow
 def test_a_folders_checkpoints_are_in_training_order_with_their_statistics(command, cart, tmp_path):
     from stable_baselines3.common.callbacks import CheckpointCallback
     from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
@@ -95,6 +96,19 @@ def test_a_folders_checkpoints_are_in_training_order_with_their_statistics(comma
     assert "run holds 4" in command("check log.parquet --policy run", 1)
     (tmp_path / "run/rl_model_vecnormalize_96_steps.pkl").unlink()
     assert "96_steps.pkl is missing" in command(line, 1)
+
+
+def test_statistics_that_an_earlier_run_left_in_the_folder_are_refused(command, cart, tmp_path):
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+
+    from tests.ope.policies.sb3.models import build
+
+    (tmp_path / "run").mkdir()
+    build("A2C", cart).learn(1).save("run/last")
+    VecNormalize(DummyVecEnv([lambda: cart])).save("run/last_vecnormalize.pkl")
+    line = "evaluate log.parquet --estimator IS --policy run"
+    assert "last_vecnormalize.pkl is another run's" in command(line, 1)
+    assert "VecNormalize" not in command(f"{line} --vec-normalize false")["policy"]
 
 
 def test_epsilon_goes_to_the_models_that_have_one(command, cart):

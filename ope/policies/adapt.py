@@ -34,7 +34,7 @@ def as_policy(source: Any, *, epsilon: float = 0.0) -> Policy:
     if not (is_number and 0 <= epsilon <= 1):
         raise InputError(f"epsilon is {epsilon!r}. Give a probability, from 0 to 1.")
     policy: Policy
-    if isinstance(source, type) and (is_policy(source) or hasattr(source, "predict_proba")):
+    if isinstance(source, type) and {"distribution", "predict_proba"} & set(dir(source)):
         raise InputError(f"{source.__name__} is a class. Pass an instance of it.")
     if is_policy(source):
         policy = source

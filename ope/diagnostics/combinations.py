@@ -215,14 +215,15 @@ def _joint_causes(problem: Problem) -> Group:
         is_unexplained = REMAINDER not in causes and remainder_of(log, problem.groups) is not None
     if is_unexplained:
         return tuple(range(len(log.factors)))
-    return tuple(sorted(max(causes.values(), key=len, default=set())))
+    groups = [tuple(sorted(factors)) for factors in causes.values()]
+    return max(groups, key=len, default=())
 
 
 @cached
 def _across_steps(problem: Problem, is_markov: bool) -> _Combinations | None:
     """An episode's choices, where nothing says that its earlier ones have ceased to matter."""
     log = _sample(problem).log
-    n_steps = min(np.count_nonzero(problem.discounts >= _FADED), int(log.lengths.max()))
+    n_steps = min(int(np.sum(problem.discounts >= _FADED)), int(log.lengths.max()))
     if n_steps < 2 or problem.structure is not None:
         return None
     # Without abstractions, no check has followed a factor's choices through the state.

@@ -27,6 +27,7 @@ from ope.logs.scoring import score
 from ope.logs.streaming.source import Reader, Source
 from ope.logs.streaming.spans import Span
 from ope.logs.streaming.workers import Workers
+from ope.logs.table.factor_columns import WHOLE
 from ope.progress import stage
 
 
@@ -49,7 +50,9 @@ def solve_from_disk(source: Source, policy: Any, options: Options, workers: Work
             is_unlike = partial(disk_passes.is_unlike_the_sample, instructions)
             source = source.sampling(Span(*error.args), is_unlike)
     _check_end_flags(first)
-    second_pass = partial(disk_passes.second_pass, instructions, first.sums)
+    second_pass = partial(
+        disk_passes.second_pass, _for_second_pass(instructions, first), first.sums
+    )
     with stage(f"reading {len(source.blocks):,} blocks again, for the intervals"):
         second = reduce(add, workers.map(second_pass, jobs))
 
@@ -104,6 +107,16 @@ def _without_unread_columns(reader: Reader, problem: Problem) -> Reader:
         if not _policy_reads("abstractions", problem):
             unread["abstractions"] = None
     return replace(reader, header=replace(reader.header, **unread))
+
+
+def _for_second_pass(instructions: Instructions, first: FirstPass) -> Instructions:
+    """Without the columns that the first pass read only to check them."""
+    header = replace(instructions.reader.header, terminated=None, truncated=None)
+    has_marginals = all((d,) in header.behavior for d in range(len(header.factors)))
+    if has_marginals and not first.has_joint:
+        parts = {group: column for group, column in header.behavior.items() if group != WHOLE}
+        header = replace(header, behavior=parts)
+    return replace(instructions, reader=replace(instructions.reader, header=header))
 
 
 def _policy_reads(name: str, problem: Problem) -> bool:

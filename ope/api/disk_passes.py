@@ -66,12 +66,14 @@ class FirstPass:
     sums: dict[View, Sums]
     returns: Returns
     n_ended: int  # episodes with an end flag
+    has_joint: bool  # whether the behavior's joint probability is anywhere more than a product
 
     def __add__(self, other: "FirstPass") -> "FirstPass":
         return FirstPass(
             _added(self.sums, other.sums),
             self.returns + other.returns,
             self.n_ended + other.n_ended,
+            self.has_joint or other.has_joint,
         )
 
 
@@ -110,9 +112,7 @@ def first_pass(instructions: Instructions, job: Job) -> FirstPass:
 
 @np.errstate(over="ignore", invalid="ignore")
 def second_pass(instructions: Instructions, sums: Mapping[View, Sums], job: Job) -> SecondPass:
-    # The end flags were checked in the first pass, and weigh nothing.
-    header = replace(instructions.reader.header, terminated=None, truncated=None)
-    logs = replace(instructions.reader, header=header).episodes(*job)
+    logs = instructions.reader.episodes(*job)
     return reduce(add, (_second_pass_over(log, sums, instructions) for log in logs))
 
 
@@ -135,7 +135,8 @@ def _first_pass_over(log: Episodes, span: Span, instructions: Instructions) -> F
     n_ended = 0
     if log.terminated is not None:
         n_ended = int(np.count_nonzero(log.terminated | np.asarray(log.truncated)))
-    return FirstPass(sums, summarize_returns(log, instructions.gamma), n_ended)
+    has_joint = log.behavior is not None and log.behavior.joint is not None
+    return FirstPass(sums, summarize_returns(log, instructions.gamma), n_ended, has_joint)
 
 
 def _second_pass_over(

@@ -36,7 +36,8 @@ class RowInfluence(NamedTuple):
         """(R,) what leaving a row out adds to its influence, as it no longer pulls its own fit."""
         # A row that is alone in its cell has no residual to scale. One of two has a half.
         leverage = np.minimum(self.leverage, _MAX_LEVERAGE)
-        return np.asarray(self.influence * leverage / (1 - leverage))
+        leverage /= 1 - leverage
+        return np.asarray(np.multiply(self.influence, leverage, out=leverage))
 
     @property
     def hidden_variance(self) -> float:

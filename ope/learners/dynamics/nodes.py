@@ -53,7 +53,7 @@ class Mean:
         """(F,)"""
         return self.regression.fit(self.values)
 
-    @cached_property
+    @property
     def residuals(self) -> Array:
         """(R,)"""
         return np.asarray(self.values - self.regression.logged.dot(self.coefficients))
@@ -196,7 +196,7 @@ class Continuous(Node):
         cells, seen = self.table.locate(frame, size)
         features = self.mean.regression.features(frame, [cells])
         rows = self.sample_rows(cells, rng)
-        values = features.dot(self.mean.coefficients) + self.mean.residuals.take(rows)
+        values = features.dot(self.mean.coefficients) + self._residuals.take(rows)
         # Where the log piles up on a limit, the variable is bounded. Elsewhere the log ran out.
         quantiles = self.coding.points
         low, high = quantiles[0], quantiles[-1]
@@ -217,23 +217,28 @@ class Continuous(Node):
     def evidence(self, tally: Array) -> RowInfluence:
         """A row moves the value through its cell's fitted mean, and through its cell's spread."""
         visits, mean_gradient, spread_gradient = tally
-        through_mean = self.mean.weights(mean_gradient) * self.mean.residuals
+        through_mean = self.mean.weights(mean_gradient) * self._residuals
         per_row = spread_gradient[: self.table.n_cells] / self.table.totals  # from the intercepts
         through_spread = self.table.weighted(per_row[self.table.cells] * self._excess_spread)
         return self.mean.evidence(visits)._replace(influence=through_mean + through_spread)
 
     @cached_property
+    def _residuals(self) -> Array:
+        """(R,) kept, as every draw needs them."""
+        return self.mean.residuals
+
+    @cached_property
     def _noise(self) -> float:
-        return float(self.mean.residuals.std())
+        return float(self._residuals.std())
 
     @cached_property
     def _excess_spread(self) -> Array:
         """(R,) how much larger the row's residual is than is usual in its cell."""
-        return self.table.demeaned(np.abs(self.mean.residuals))
+        return self.table.demeaned(np.abs(self._residuals))
 
     @cached_property
     def _mean_scores(self) -> Array:
-        return self._scores(self.mean.residuals)
+        return self._scores(self._residuals)
 
     @cached_property
     def _spread_scores(self) -> Array:

@@ -1,5 +1,7 @@
 """One Parquet file of a log: its footer, and its columns on demand."""
 
+import base64
+import os
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,6 +21,10 @@ from ope.logs.table.space_json import Json
 
 # In memory. Every other physical type counts as 8.
 _BYTES_PER_VALUE = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4}
+# A file ends with its footer, the footer's size in 4 bytes, and "PAR1".
+_TAIL_BYTES = 8
+# How the names of Ray's types start, at each alignment in the base64 of Arrow's stored schema.
+_RAY_TYPE = [base64.b64encode(b"ray.data.arrow"[i : i + 12]) for i in range(3)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +40,7 @@ class Part:
     @classmethod
     def open(cls, path: Path, constants: dict[str, str]) -> "Part":
         with refusing_damage(path, "Parquet file"):
-            footer = pq.read_metadata(path)
+            footer = _read_footer(path)
             check_count(footer.num_columns, MAX_COLUMNS, "columns")
             schema = footer.schema.to_arrow_schema()
             stored = stored_json(footer.metadata or {})
@@ -132,6 +138,26 @@ class Part:
             if name not in table.column_names:
                 table = table.append_column(name, pa.repeat(text, len(table)))
         return table
+
+
+def _read_footer(path: Path) -> pq.FileMetaData:
+    """Without Arrow's own schema if that names a type of Ray's. Parquet's types are enough.
+
+    Once Ray is imported, Arrow hands it the metadata of such a type, which Ray 2.49 to 2.54
+    unpickle.
+    """
+    with path.open("rb") as file:
+        n_bytes = file.seek(0, os.SEEK_END)
+        file.seek(max(n_bytes - _TAIL_BYTES, 0))
+        start = n_bytes - _TAIL_BYTES - int.from_bytes(file.read(4), "little")
+        if start < 0:
+            return pq.read_metadata(path)  # which says what is wrong
+        file.seek(start)
+        footer = file.read()
+    if not any(spelling in footer for spelling in _RAY_TYPE):
+        return pq.read_metadata(path)
+    renamed = footer.replace(b"ARROW:schema", b"ARROW:unused")  # of the same length
+    return pq.read_metadata(pa.BufferReader(b"PAR1" + renamed))
 
 
 def _flat_names(field: pa.Field) -> list[str]:

@@ -253,3 +253,58 @@ def test_a_truncated_or_oversized_folder_is_refused(tmp_path, monkeypatch):
     for folder in (tmp_path, FOREIGN / "rllib-parquet"):
         with pytest.raises(ope.InputError, match="OPE_MAX_BYTES"):
             ope.load(folder)
+
+
+@pytest.mark.parametrize("padding", ["", "x", "xx"])
+def test_an_imported_ray_is_never_handed_the_metadata_of_its_types(tmp_path, padding):
+    handed = []
+
+    class Tensor(pa.ExtensionType):
+        """Registered as Ray's is, some of whose releases unpickle what they are handed."""
+
+        def __init__(self):
+            super().__init__(pa.large_list(pa.float32()), "ray.data.arrow_tensor_v2")
+
+        def __arrow_ext_serialize__(self):
+            return b"[2]"
+
+        @classmethod
+        def __arrow_ext_deserialize__(cls, storage_type, serialized):
+            handed.append(serialized)
+            return cls()
+
+    table = pa.Table.from_pandas(ROWS, preserve_index=False).drop_columns("obs")
+    states = pa.ExtensionArray.from_storage(Tensor(), pa.array(ROWS["obs"], Tensor().storage_type))
+    # The padding moves the type's name through the alignments of base64.
+    table = table.append_column("obs", states).replace_schema_metadata({"pad": padding * 4})
+    pq.write_table(table, tmp_path / "log.parquet")
+    pa.register_extension_type(Tensor())
+    try:
+        handed.clear()
+        assert_same(ope.load(tmp_path / "log.parquet"), FRAME)
+        assert not handed
+        pq.read_table(tmp_path / "log.parquet")
+        assert handed
+    finally:
+        pa.unregister_extension_type("ray.data.arrow_tensor_v2")
+
+
+def test_timeouts_that_have_no_flag_are_not_lost_quietly(tmp_path):
+    path = write_json(tmp_path, batches(ROWS.drop(columns="truncateds")))
+    [doubt] = ope.load(path).doubts
+    assert f"{FRAME['truncated'].sum()} episodes stop after 6 steps" in doubt
+    whole = ope.load(path, columns={"terminated": None})
+    assert not whole.doubts
+    assert estimate(whole) == by_hand(FRAME)
+
+
+def test_a_folder_of_renamed_files_is_told_by_its_content(tmp_path):
+    records = batches(ROWS)
+    write_json(tmp_path, records[:2], "output-1.json")
+    write_json(tmp_path, records[2:], "output-2.json")
+    assert_same(ope.load(tmp_path), FRAME)
+
+    (tmp_path / "table").mkdir()
+    FRAME.to_parquet(tmp_path / "table" / "log.parquet")
+    write_json(tmp_path / "table", [{"n_rows": len(FRAME)}], "output-stats.json")
+    assert_same(ope.load(tmp_path / "table"), FRAME)

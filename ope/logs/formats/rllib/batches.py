@@ -16,6 +16,7 @@ from ope.logs.formats.parquet import natural_order
 from ope.logs.formats.rllib.steps import needed_columns, open_steps, several_agents
 from ope.logs.limits import MAX_COLUMNS, check_bytes, check_count
 from ope.logs.table.read import Table
+from ope.progress import steps_of
 from ope.spaces import Array
 
 _TYPES = ("SampleBatch", "MultiAgentBatch")
@@ -32,7 +33,7 @@ class _Batch(NamedTuple):
 
 def json_files(folder: Path) -> list[Path]:
     """The files that RLlib wrote into a folder, by their names."""
-    files = [path for path in folder.glob("output-*_worker-*.json*") if path.is_file()]
+    files = [path for path in folder.glob("output-*.json*") if path.is_file()]
     return sorted(files, key=natural_order)
 
 
@@ -44,7 +45,14 @@ def is_rllib_json(file: LogFile) -> bool:
 
 
 def is_rllib_folder(file: LogFile) -> bool:
-    return file.path.is_dir() and bool(json_files(file.path))
+    """By RLlib's own names, or else by the content: Parquet may lie beside `output-stats.json`."""
+    files = json_files(file.path) if file.path.is_dir() else []
+    if any("_worker-" in path.name for path in files):
+        return True
+    try:
+        return bool(files) and is_rllib_json(replace(file, path=files[0]))
+    except InputError:
+        return False
 
 
 def open_rllib_json(file: LogFile) -> Table:
@@ -88,7 +96,7 @@ def _batches(file: LogFile) -> Iterator[_Batch]:
         files = [replace(file, path=path) for path in json_files(file.path)]
         check_bytes(sum(one.path.stat().st_size for one in files))
     size = 0
-    while files:
+    for _ in steps_of("Reading files", len(files)):
         one = files.pop(0)  # which frees the text of the one before
         size += len(one.text.utf8)
         check_bytes(size)

@@ -141,6 +141,7 @@ def _whole_episodes(log: ArrayLog) -> ArrayLog:
         log = log.noting("The log has no end flags, so every episode counts as whole.")
     else:
         is_whole &= ended[is_last]
+        log = _doubting_unmarked_timeouts(log, lengths, is_whole)
     if step_name is None:
         log = log.noting(
             "The log has no step numbers, so each episode's first row counts as its start. If "
@@ -163,6 +164,18 @@ def _end_flags(log: ArrayLog) -> Array | None:
     if "dones" in log.arrays and Name("terminated") not in log.matches.specified:
         return log.cells("dones").flags("dones")
     return None
+
+
+def _doubting_unmarked_timeouts(log: ArrayLog, lengths: Array, has_end: Array) -> ArrayLog:
+    """Without their flag, episodes that timed out look cut, and are lost. The arrays are (N,)."""
+    n_longest = np.count_nonzero(~has_end & (lengths == lengths.max()))
+    if n_longest < 2 or log.name_of("truncated") or not log.name_of("terminated"):
+        return log
+    return log.doubting(
+        f"{n_longest:,} episodes stop after {lengths.max():,} steps with no end flag, and were "
+        "left out. The log has no 'truncateds', so they may have timed out. To count every "
+        f"episode as whole, pass {option('terminated', None)}."
+    )
 
 
 def _check_unique_ids(

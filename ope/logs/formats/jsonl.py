@@ -13,10 +13,13 @@ from ope.logs.formats.content import LogFile
 from ope.logs.formats.sheet import Sheet, open_sheet, typed_series
 from ope.logs.limits import MAX_COLUMNS, check_bytes, check_count
 from ope.logs.table.read import Table
+from ope.progress import steps_of
 
 # Space, commas and comments, which may stand between the objects.
 _BETWEEN = re.compile(r"(?:[\s,]+|(?://|#)[^\n]*)*+")
 _FIRST_OBJECT = re.compile(rf"{_BETWEEN.pattern}(\[\s*)?\{{\s*[\"'}}]".encode())
+# The progress bar moves once in so many characters.
+_BLOCK = 2**20
 _ONE_A_STEP = "Write one object for each step, as to_json(orient='records', lines=True) does."
 
 
@@ -82,20 +85,21 @@ def json_objects(text: str) -> Iterator[tuple[int, dict[str, object]]]:
         end -= 1
     line = 1
     counted_to = 0
-    while position < end:
-        line += text.count("\n", counted_to, position)
-        counted_to = position
-        try:
-            record, after = decoder.raw_decode(text, position)
-        except (ValueError, RecursionError) as error:
-            raise InputError(
-                f"Line {line} is not whole JSON ({getattr(error, 'msg', error)}): "
-                f"{show(text[position : position + 80].splitlines()[0])}. Correct or remove it."
-            ) from None
-        if not isinstance(record, dict):
-            raise InputError(f"Line {line} has {show(record)}. {_ONE_A_STEP}")
-        yield line, record
-        position = _skip(text, after)
+    for block in steps_of("Reading JSON", end // _BLOCK + 1):
+        while position < min(end, (block + 1) * _BLOCK):
+            line += text.count("\n", counted_to, position)
+            counted_to = position
+            try:
+                record, after = decoder.raw_decode(text, position)
+            except (ValueError, RecursionError) as error:
+                raise InputError(
+                    f"Line {line} is not whole JSON ({getattr(error, 'msg', error)}): "
+                    f"{show(text[position : position + 80].splitlines()[0])}. Correct or remove it."
+                ) from None
+            if not isinstance(record, dict):
+                raise InputError(f"Line {line} has {show(record)}. {_ONE_A_STEP}")
+            yield line, record
+            position = _skip(text, after)
 
 
 def _skip(text: str, position: int) -> int:

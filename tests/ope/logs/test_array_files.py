@@ -6,6 +6,7 @@ import zipfile
 
 import numpy as np
 import pytest
+from rich.progress import Progress
 from typer.testing import CliRunner
 
 import ope
@@ -282,3 +283,22 @@ def test_d3rlpy_1_marks_every_end_in_episode_terminals(tmp_path):
     log = ope.load(write_hdf5(tmp_path / "log.h5", arrays))
     assert_same(log, FRAME)
     assert noted(log, "no 'version'")
+
+
+def test_slow_readers_show_their_progress(h5py, tmp_path, monkeypatch):
+    titles = set()
+
+    def add_task(self, title, total):
+        titles.add(title)
+        return original(self, title, total=total)
+
+    original = Progress.add_task
+    monkeypatch.setattr(Progress, "add_task", add_task)
+    monkeypatch.setattr("ope.progress._DELAY_SECONDS", 0)
+    ope.load(ROOT / "tests" / "data" / "foreign" / "d3rlpy.h5")
+    assert titles == {"Listing arrays", "Reading episodes"}
+
+    monkeypatch.setattr("ope.logs.formats.jsonl._BLOCK", 500)
+    FRAME.to_json(tmp_path / "log.jsonl", orient="records", lines=True, double_precision=15)
+    assert estimate(ope.load(tmp_path / "log.jsonl")) == by_hand(FRAME)
+    assert "Reading JSON" in titles

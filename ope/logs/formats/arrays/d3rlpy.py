@@ -10,6 +10,7 @@ from ope.logs.formats.arrays.endings import report_cut, report_early_timeouts
 from ope.logs.formats.arrays.log import ArrayLog, check_lengths, checked
 from ope.logs.formats.arrays.stored import Stored, check_stored
 from ope.logs.formats.content import LogFile
+from ope.progress import steps_of
 from ope.spaces import Array, Tree
 
 
@@ -32,12 +33,14 @@ def read_d3rlpy(file: LogFile, stored: Mapping[str, Stored]) -> ArrayLog:
         _check_episode(file, stored, patterns, n)
 
     lengths = np.array([stored[f"rewards_{n}"].shape[0] for n in range(n_episodes)])
-    terminated = np.array([bool(stored[f"terminated_{n}"].read()) for n in range(n_episodes)])
+    terminated = np.zeros(n_episodes, bool)
+    pieces: dict[str, list[Array]] = {pattern: [] for pattern in patterns}
+    for n in steps_of("Reading episodes", n_episodes):
+        terminated[n] = bool(stored[f"terminated_{n}"].read())
+        for pattern in patterns:
+            pieces[pattern].append(stored[pattern.format(n)].read())
     is_whole = _whole_episodes(lengths, terminated, file.time_limit)
-    arrays = {}
-    for pattern in patterns:
-        episodes = [stored[pattern.format(n)].read() for n in range(n_episodes)]
-        arrays[_bare(pattern)] = np.concatenate(episodes)
+    arrays = {_bare(pattern): np.concatenate(pieces.pop(pattern)) for pattern in patterns}
     ends = np.cumsum(lengths)
     arrays["episode"] = np.repeat(np.arange(n_episodes), lengths)
     for name, flags in (("terminated", terminated), ("truncated", ~terminated)):

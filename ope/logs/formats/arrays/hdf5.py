@@ -18,6 +18,7 @@ from ope.logs.formats.parquet import is_parquet
 from ope.logs.limits import MAX_HDF5_ARRAYS, check_count
 from ope.logs.table.names import option
 from ope.logs.table.read import Table
+from ope.progress import steps_of
 from ope.spaces import Array
 
 if TYPE_CHECKING:
@@ -85,7 +86,8 @@ def _declared(root: "h5py.File", names: list[str], path: Path) -> dict[str, Stor
     import h5py
 
     stored = {}
-    for name in names:
+    for i in steps_of("Listing arrays", len(names)):
+        name = names[i]
         array = h5py.h5o.open(root.id, name.encode(errors="surrogateescape"))
         if not isinstance(array, h5py.h5d.DatasetID):
             continue

@@ -1,7 +1,7 @@
 """The log. Axes: N episodes, S steps in all, D factors."""
 
 import os
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import MISSING, dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ope.errors import show, show_all
 from ope.logs.arrays import Fields, Group, Kind, Labels, LogProbs
 from ope.logs.cache import cached
-from ope.logs.formats.arrays.flat import open_given
+from ope.logs.formats.arrays.given import column_names, open_given
 from ope.logs.formats.arrays.replay_buffer import open_replay_buffer
 from ope.logs.formats.minari_writer import write_minari
 from ope.logs.formats.saving import save_log
@@ -94,6 +94,13 @@ class Episodes:
     def __getstate__(self) -> Fields:
         """Without what was worked out from the log, which is large and cannot all be pickled."""
         return {f.name: getattr(self, f.name) for f in fields(self)}
+
+    def __setstate__(self, state: Fields) -> None:
+        """An earlier release's pickle lacks the later fields, which get their defaults."""
+        for f in fields(self):
+            if f.default_factory is not MISSING:  # any other default is the class's attribute
+                vars(self)[f.name] = f.default_factory()
+        vars(self).update(state)
 
     @property
     def n_steps(self) -> int:
@@ -190,7 +197,8 @@ class Episodes:
         Rows after the last end are left out, with a note.
 
         Args:
-            observations: (S, ...) what the policy saw, a dict or tuple of such arrays, or None.
+            observations: (S, ...) what the policy saw, a dict or tuple of such arrays, a DataFrame,
+                a list with each step's observation, or None.
             actions: (S,) or (S, D).
             rewards: (S,).
             terminals: (S,) set on the last row of an episode that terminated.
@@ -209,7 +217,8 @@ class Episodes:
             "next_observations": next_observations,
             "behavior_probs": behavior_probs,
         }
-        return cls(**read_rows(*open_given(given), action_space=action_space))
+        log = cls(**read_rows(*open_given(given), action_space=action_space))
+        return replace(log, obs_columns=column_names(observations) or log.obs_columns)
 
     @classmethod
     def from_replay_buffer(cls, buffer: Any) -> Self:
@@ -229,7 +238,7 @@ class Episodes:
         """Write Parquet. An existing file is replaced only once the new one is whole.
 
         A name ending in `.csv`, `.tsv` or either with `.gz` gives text instead, which holds the
-        table but not the spaces, the structure or the order of labels.
+        table but not the spaces, the structure, the order of labels or the columns kept for `by=`.
         """
         save_log(self, path)
 

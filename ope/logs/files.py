@@ -9,7 +9,7 @@ To write the format too, add it to `save_log` in `formats/saving.py`.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -124,9 +124,15 @@ def load(
 
 def existing(path: object) -> Path:
     """The path of a file or folder that is there."""
-    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+    if isinstance(path, Mapping):
         raise InputError(
-            f"The path is {path!r:.40}. Name a file; for a DataFrame, use ope.Episodes.from_frame."
+            f"The path is a {type(path).__name__}. Name a file; for arrays, use "
+            "ope.Episodes.from_arrays, and for a DataFrame, ope.Episodes.from_frame."
+        )
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        shown = f"a {type(path).__name__}" if hasattr(path, "columns") else f"{path!r:.40}"
+        raise InputError(
+            f"The path is {shown}. Name a file; for a DataFrame, use ope.Episodes.from_frame."
         )
     file = Path(path).expanduser()
     if not os.path.exists(file):

@@ -102,7 +102,8 @@ def _not_a_trait(column: str, log: Episodes, known: list[str]) -> InputError:
     choices = f"It has {show_all(known)}." if known else "It has none."
     return InputError(
         f"by is {show(column)}, but the log has no such column that is known at an episode's "
-        f"start.{suggest(column, known)} {choices} Episodes.save keeps only our own columns."
+        f"start.{suggest(column, known)} {choices} Episodes.save keeps other columns only in "
+        "Parquet."
     )
 
 

@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 
 from ope.errors import InputError, show
 from ope.logs.table.metadata import KEY, PANDAS_KEY
+from ope.logs.table.traits import traits_to_save
 from ope.logs.table.write import plan_table, table_columns, with_unique_ids
 from ope.spaces import Array, leaves
 
@@ -31,19 +32,34 @@ def write_parquet(log: Episodes, file: IO[bytes]) -> None:
         log = replace(log, ids=_storable(log.ids))
     if log.subjects is not None and log.subjects.dtype == object:
         log = replace(log, subjects=_storable(log.subjects))
+    log = replace(log, traits=traits_to_save(log.traits))
     plan = plan_table(log)
     # A DataFrame is not told of the wrappers: its owner may go on to do their work by hand.
     metadata: dict[str | bytes, str] = {
         KEY: json.dumps(replace(plan.metadata, wrappers=log.wrappers).to_json()),
         PANDAS_KEY: json.dumps({KEY: plan.metadata.to_json()}),
     }
-    tables = (_as_table(table_columns(block, plan), metadata) for block in _blocks(log))
+    tables = (
+        _as_table(table_columns(block, plan) | _trait_columns(block), metadata)
+        for block in _blocks(log)
+    )
     table = next(tables)  # the first gives the schema
     writer = pq.ParquetWriter(file, table.schema, compression="zstd", write_page_checksum=True)
     with writer:
         while table is not None:
             writer.write_table(table, row_group_size=len(table))
             table = next(tables, None)
+
+
+def _trait_columns(log: Episodes) -> dict[str, pa.Array]:
+    """(S,) each trait, on all the rows of its episode."""
+    columns = {}
+    for name, series in log.traits.items():
+        values = pa.chunked_array(series.array.__arrow_array__()).combine_chunks()
+        if pa.types.is_large_string(values.type):  # so that long text is not copied for each row
+            values = values.dictionary_encode()
+        columns[name] = values.take(log.row_episodes)
+    return columns
 
 
 def _as_table(

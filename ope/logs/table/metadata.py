@@ -17,7 +17,8 @@ from ope.logs.table.space_json import (
 from ope.spaces import ActionLayout, Space, Tree
 
 # The latest that can be read. Version 2 adds `subject` and `sample_weight`, which a reader of
-# version 1 would ignore. Only a log that has either is written in it.
+# version 1 would ignore, and `Dict` and `Tuple` action spaces, which it does not know. Only a log
+# that has any of these is written in it.
 FORMAT_VERSION = 2
 # The key in `DataFrame.attrs`, and in the metadata of a Parquet file or a Minari dataset.
 KEY = "ope"

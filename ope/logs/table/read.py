@@ -97,7 +97,7 @@ def _read_rows(
     fields |= read_endings(header, cells, order, notes)
     fields |= read_sampling(header, cells, order, notes, doubts)
     labeled_states = [column for column in columns_of(header.obs) if column in given_labels]
-    fields |= read_traits(header.unmapped, labeled_states, cells, order)
+    fields |= read_traits(header, labeled_states, cells, order)
     if header.masks is not None:
         fields |= _masks(header.masks, cells, order, fields["action_space"])
 

@@ -1,11 +1,17 @@
 """Keep the unmapped columns that describe a whole episode, such as a site, for `by=`."""
 
+import re
+
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from ope.logs.arrays import Fields
 from ope.logs.table.cells import Cells
+from ope.logs.table.clues.names import find_lookalikes
 from ope.logs.table.dtypes import CONVERSION_ERRORS
+from ope.logs.table.header import Header
+from ope.logs.table.names import match_columns
 from ope.logs.table.order import Order
 from ope.spaces import Array
 
@@ -14,11 +20,11 @@ _MAX_COLUMNS = 200
 _MAX_CELLS = 50_000_000
 # Most columns that change do so at once, and need not be read in full.
 _FIRST_ROWS = 1000
+# How a trait is saved whose own name would mean something to a reader.
+_ESCAPED = re.compile(r"trait_(.*)_value", re.DOTALL)
 
 
-def read_traits(
-    names: tuple[str, ...], labeled_states: list[str], cells: Cells, order: Order
-) -> Fields:
+def read_traits(header: Header, labeled_states: list[str], cells: Cells, order: Order) -> Fields:
     """`traits`, with (N,) cells as the table has them, and the names of the `changing` columns.
 
     The log holds a labeled state as codes, so its first labels are kept here too.
@@ -27,7 +33,7 @@ def read_traits(
     traits = {name: _own(cells.columns[name].iloc[first_rows]) for name in labeled_states}
     changing = []
     most_columns = min(_MAX_COLUMNS, _MAX_CELLS // order.n_rows)
-    for name in names[:_MAX_COLUMNS]:
+    for name in header.unmapped[:_MAX_COLUMNS]:
         try:
             if _changes_at_once(name, cells, order):
                 changing.append(name)
@@ -41,7 +47,40 @@ def read_traits(
                     traits[name] = _own(series.iloc[order.starts])
         except CONVERSION_ERRORS:  # the log does not need the column, so it may hold anything
             continue
+    if header.stored.factors:  # we wrote the table
+        traits = {_unescaped(name): series for name, series in traits.items()}
     return {"traits": traits, "changing": tuple(changing)}
+
+
+def traits_to_save(traits: dict[str, pd.Series]) -> dict[str, pd.Series]:
+    """The (N,) traits in types that Parquet holds, and by names that no reader acts on."""
+    saved = {}
+    for name, series in traits.items():
+        try:
+            name.encode()
+            saved[_escaped(name)] = pd.Series(pd.arrays.ArrowExtensionArray(_storable(series)))
+        except UnicodeError:  # Parquet has only valid Unicode, and the log does not need the column
+            continue
+    return saved
+
+
+def _escaped(name: str) -> str:
+    """A column such as `subject` or `done` was dismissed, and must not come back to life."""
+    matches = match_columns([name], None)
+    has_meaning = matches.columns or find_lookalikes(matches) or _ESCAPED.fullmatch(name)
+    return f"trait_{name}_value" if has_meaning else name
+
+
+def _unescaped(column: str) -> str:
+    match = _ESCAPED.fullmatch(column)
+    return match[1] if match else column
+
+
+def _storable(series: pd.Series) -> pa.Array | pa.ChunkedArray:
+    """Numbers, flags and times stay as they are, and all else becomes text."""
+    if series.dtype.kind in "biufM" and series.dtype != np.longdouble:
+        return pa.array(series)
+    return pa.array(series.astype("string"), pa.large_string())
 
 
 def _first_rows(name: str, cells: Cells, n_rows: int) -> pd.Series:

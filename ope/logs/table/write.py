@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from gymnasium import spaces
 
 from ope.logs.arrays import Group, LogProbs
 from ope.logs.table.column_groups import ColumnGroup
@@ -93,8 +94,14 @@ def describe(log: Episodes) -> Metadata:
         notes=log.notes,
         doubts=log.doubts,
         products=tuple(role for role, probs in _by_role(log).items() if probs.joint is None),
-        format_version=1 if log.subjects is None and log.sample_weights is None else 2,
+        format_version=_format_version(log),
     )
+
+
+def _format_version(log: Episodes) -> int:
+    """The earliest that can hold the log, so that as many releases as possible open it."""
+    has_sampling = log.subjects is not None or log.sample_weights is not None
+    return 2 if has_sampling or isinstance(log.action_space, spaces.Dict | spaces.Tuple) else 1
 
 
 def table_columns(log: Episodes, plan: Plan) -> Columns:

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from gymnasium import spaces
+from sklearn.tree import DecisionTreeClassifier
 
 import ope
 from tests.ope.logs.plain import (
@@ -41,6 +42,7 @@ def test_arrays_give_the_plain_log():
         lambda values: values.tolist(),
         lambda values: values.astype(object),
         np.asfortranarray,
+        tuple,  # as zip(*transitions) gives it
     ],
 )
 def test_shapes_and_types_that_mean_the_same(recast):
@@ -67,6 +69,40 @@ def test_nested_observations_keep_their_form(tmp_path):
     for read in (log, ope.load(tmp_path / "log.parquet")):
         np.testing.assert_equal(read.obs, states)
         np.testing.assert_equal(read.final_obs, nested(ARRAYS["next_observations"][log.last_rows]))
+
+
+@pytest.mark.parametrize("container", [list, tuple, pd.Series])
+def test_a_dict_for_each_step(container):
+    states = ARRAYS["observations"]
+    rows = container([{"x": x, "arm": {"y": [y]}} for x, y in states])
+    log = from_arrays(**without(ARRAYS, "next_observations") | {"observations": rows})
+    np.testing.assert_equal(log.obs, {"x": states[:, 0], "arm": {"y": states[:, 1:]}})
+
+
+@pytest.mark.parametrize("recast", [lambda frame: frame, lambda frame: frame.to_numpy().tolist()])
+def test_numbers_beside_labels_stay_numbers(recast):
+    frame = pd.DataFrame({"age": [30.5, 41.0, 52.5], "sex": ["f", "m", "f"]})
+    ages, sexes = from_arrays(recast(frame), [0, 1, 0], [1, 2, 3], [1, 1, 1]).obs
+    assert ages.tolist() == [30.5, 41.0, 52.5]
+    assert sexes.tolist() == ["f", "m", "f"]
+
+
+def test_a_classifier_finds_a_frames_columns_by_name():
+    states = pd.DataFrame(ARRAYS["observations"], columns=["x", "y"])
+    classifier = DecisionTreeClassifier().fit(states, (states["x"] > 0).astype(int))
+    log = from_arrays(
+        states[["y", "x"]], ARRAYS["actions"], ARRAYS["rewards"], np.ones(S), None, None, [0.5] * S
+    )
+    agrees = ARRAYS["actions"] == (states["x"] > 0)
+    value = ope.evaluate(log, classifier, estimators=["IS"])["IS"].value
+    assert value == pytest.approx(np.mean(2 * agrees * ARRAYS["rewards"]))
+
+
+def test_load_sends_what_is_no_path_to_its_reader():
+    with pytest.raises(ope.InputError, match=r"is a dict\..*from_arrays"):
+        ope.load(ARRAYS)
+    with pytest.raises(ope.InputError, match=r"is a DataFrame\..*from_frame"):
+        ope.load(FRAME)
 
 
 def test_an_unfinished_last_episode_is_left_out_and_counted():
@@ -132,7 +168,8 @@ def with_value(name, row, value):
         ({"rewards": ARRAYS["rewards"] * 1j}, "real numbers"),
         ({"actions": {"dose": ARRAYS["actions"]}}, "from_frame"),
         ({"actions": [[0], [0, 1]]}, "not one array"),
-        ({"observations": [{"x": 1}] * S}, "one dict of arrays"),
+        ({"observations": [{"x": 1}] * (S - 1) + [{"y": 1}]}, f"in row {S - 1}. .* keys of the"),
+        ({"actions": [{"x": 1}] * S}, "a dict for each step"),
         ({"observations": {"x": ARRAYS["observations"]}}, "Give both the same"),
         ({"next_observations": np.zeros((S, 3))}, "Give both the same"),
         (with_value("rewards", 7, np.nan), "'rewards' has nan in row 7"),

@@ -1,8 +1,7 @@
 """Flat arrays, as D4RL has them: episodes lie end to end, and flags mark their last rows."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -18,11 +17,9 @@ from ope.logs.formats.arrays.log import (
     Roles,
     check_lengths,
     checked,
-    name_arrays,
     open_arrays,
     tree_under,
 )
-from ope.logs.table.dtypes import CONVERSION_ERRORS
 from ope.logs.table.names import option
 from ope.logs.table.read import Table
 from ope.spaces import Array, Tree, leaves, map_tree
@@ -51,39 +48,6 @@ def flat_roles(names: Collection[str]) -> Roles:
     if _PROBS in names:
         return roles | {"behavior_prob": _PROBS}
     return roles | {"behavior_logprob": _D4RL_LOG_PROBS}
-
-
-def open_given(given: Mapping[str, Any]) -> Table:
-    """The log table of the arguments of `Episodes.from_arrays`, by their names."""
-    arrays: dict[str, Array] = {}
-    trees = {}
-    for argument, value in given.items():
-        if argument in ("observations", "next_observations"):
-            trees[argument] = name_arrays(value, argument, arrays)
-        elif value is not None or argument in ("actions", "rewards", "terminals"):
-            arrays[argument] = value
-    arrays = {name: _copied(name, value) for name, value in arrays.items()}
-    roles = flat_roles(arrays)
-    roles |= {"obs": trees["observations"], "next_obs": trees["next_observations"]}
-    return open_flat(ArrayLog(arrays, roles, from_file=False))
-
-
-def _copied(name: str, value: Any) -> Array:
-    """A copy, so that later edits of the user's array cannot reach the log."""
-    if value is None or isinstance(value, Mapping):
-        raise InputError(
-            f"{name} is {show(value)}. Give an array with a row for each step. To name the "
-            "factors, use ope.Episodes.from_frame."
-        )
-    if np.ma.is_masked(value):
-        raise InputError(f"{name} has masked entries. Fill them in, or remove their episodes.")
-    try:
-        return np.asarray(value).copy()
-    except (*CONVERSION_ERRORS, RuntimeError) as error:
-        raise InputError(
-            f"{name} is not one array ({show(error)}). Give rows of the same shape, with the "
-            "episodes end to end, as np.concatenate puts them."
-        ) from None
 
 
 def open_flat(log: ArrayLog, time_limit: int | None = None) -> Table:

@@ -193,7 +193,7 @@ def _plain(name: str, values: Array) -> Array:
     if kind in "cV" or (kind in "Mm" and values.ndim > 1):
         raise InputError(f"{show(name)} has the type {show(values.dtype)}. Give real numbers.")
     if kind == "O" and isinstance(values.flat[0], Mapping):
-        raise InputError(f"{show(name)} holds a dict for each step. Give one dict of arrays.")
+        raise InputError(f"{show(name)} holds a dict for each step. Give numbers or labels.")
     if kind == "O" and values.ndim > 1:
         values = np.array(values.tolist())
         return values if values.dtype.kind in "biuf" else values.astype(str).astype(object)

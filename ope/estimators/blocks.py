@@ -27,11 +27,15 @@ class Block:
 
     def read(self, column: Array) -> Array:
         """(T, n) from an (S,) column. It may be a view: do not write to it."""
+        by_step = self.by_episode(column).T
+        return np.ascontiguousarray(by_step) if self.is_wide else by_step
+
+    def by_episode(self, column: Array) -> Array:
+        """(n, T) likewise, in the column's own order, which is best for reading it just once."""
         cells = column[self.rows]
         if self.padding is not None:
             cells[self.padding] = 0
-        by_step = cells.reshape(self.n_episodes, self.n_steps).T
-        return np.ascontiguousarray(by_step) if self.is_wide else by_step
+        return cells.reshape(self.n_episodes, self.n_steps)
 
     def accumulate(self, column: Array) -> Array:
         """(T, n) a fresh array of the running sums of an (S,) column within each episode."""
@@ -70,7 +74,8 @@ def discounted(rewards: Array, blocks: Sequence[Block], discounts: Array) -> Arr
     """(N,) each episode's discounted sum of the (S,) rewards."""
     returns = np.empty(sum(block.n_episodes for block in blocks))
     for block in blocks:
-        returns[block.episodes] = sum_over_steps(discounts[: block.n_steps], block.read(rewards))
+        by_step = block.by_episode(rewards).T
+        returns[block.episodes] = sum_over_steps(discounts[: block.n_steps], by_step)
     return returns
 
 

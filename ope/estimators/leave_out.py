@@ -5,7 +5,7 @@ in floating point if n has nearly all the weight, so the heaviest episode of eac
 from the sums. Axes: N episodes, T steps, n episodes of a block.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,7 +16,11 @@ from ope.estimators.forms import FORMS
 from ope.estimators.importance import ImportanceSampling, Plan, components_of
 from ope.estimators.problem import Problem
 from ope.estimators.scopes import Component
+from ope.estimators.sums import Sums
 from ope.spaces import Array
+
+# With this effective sample size, no episode has over half of a step's weight.
+_SAFE_ESS = 4
 
 
 class _Block(NamedTuple):
@@ -39,6 +43,14 @@ class _Steps:
     log_rest: Array  # of the others' total weight
     mean_rest: Array  # their weighted mean reward
 
+    @classmethod
+    def of_all(cls, sums: Sums) -> "_Steps":
+        """With no episode kept apart."""
+        zeros = np.zeros(len(sums.w))
+        log_total = sums.shift + np.log(sums.w)
+        nobody = np.full(len(zeros), -1)
+        return cls(nobody, zeros - np.inf, zeros, log_total, sums.wr.sum(axis=0) / sums.w)
+
     @property
     def log_total(self) -> Array:
         return np.asarray(np.logaddexp(self.log_w, self.log_rest))
@@ -53,12 +65,20 @@ class _Steps:
         return np.asarray(self.mean_rest + self.share * (self.r - self.mean_rest))
 
 
-def shifts_without_each(problem: Problem, estimator: ImportanceSampling) -> Array:
-    """(N,) the estimate without each episode, less the estimate. The form is WIS or PDWIS."""
+def shifts_without_each(
+    problem: Problem, estimator: ImportanceSampling, sums: Sequence[Sums]
+) -> Array:
+    """(N,) the estimate without each episode, less the estimate. The form is WIS or PDWIS.
+
+    `sums` are those behind the estimate, for each component.
+    """
     shifts = np.zeros(len(problem.episodes))
     discounts = problem.discounts if FORMS[estimator.form].per_decision else np.ones(1)
-    for blocks in _blocks_by_component(problem, estimator):
-        steps = _summarize(blocks, len(discounts))
+    for blocks, own_sums in zip(_blocks_by_component(problem, estimator), sums, strict=True):
+        if own_sums.ess.min() >= _SAFE_ESS:  # this spares a pass over the weights
+            steps = _Steps.of_all(own_sums)
+        else:
+            steps = _summarize(blocks, len(discounts))
         np.add.at(shifts, steps.heaviest, discounts * (steps.mean_rest - steps.mean))
         for block in blocks:
             shifts[block.episodes] += _shifts_of_the_rest(block, steps, discounts)
@@ -82,7 +102,8 @@ def _blocks_by_component(problem: Problem, estimator: ImportanceSampling) -> Ite
             component = _whole_episodes(component, problem)
         blocks = []
         for block in component.blocks or problem.blocks:
-            log_w = block.accumulate(component.log_ratios) + log_sample_weights[block.episodes]
+            log_w = block.accumulate(component.log_ratios)
+            log_w += log_sample_weights[block.episodes]
             blocks.append(_Block(positions[block.episodes], log_w, block.read(component.rewards)))
         yield blocks
 
@@ -140,8 +161,10 @@ def _shifts_of_the_rest(block: _Block, steps: _Steps, discounts: Array) -> Array
     length = len(block.log_w)
     log_total, mean = steps.log_total, steps.mean
     shares = _shares(block.log_w, log_total[:length, None])
-    shares[block.episodes == steps.heaviest[:length, None]] = 0
-    moves = shares / (1 - shares) * (mean[:length, None] - block.r)
+    if np.isin(block.episodes, steps.heaviest).any():
+        shares[block.episodes == steps.heaviest[:length, None]] = 0
+    moves = np.divide(shares, 1 - shares, out=shares)
+    moves *= mean[:length, None] - block.r
     shifts = np.einsum("t,tn->n", discounts[:length], moves)
     if length < len(discounts):
         later = slice(length, None)
@@ -175,4 +198,5 @@ def _shifts_after_the_end(block: _Block, heaviest: Array, log_total: Array, stak
 
 def _shares(log_part: Array, log_whole: Array) -> Array:
     """A part over the whole, and 0 where the whole has no weight."""
-    return np.asarray(np.exp(log_part - np.where(np.isfinite(log_whole), log_whole, 0)))
+    log_shares = log_part - np.where(np.isfinite(log_whole), log_whole, 0)
+    return np.asarray(np.exp(log_shares, out=log_shares))

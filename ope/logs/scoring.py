@@ -156,7 +156,8 @@ def _batch(log: Episodes, rows: Array | slice) -> Batch:
     masks, obs, abstractions = take_rows((log.masks, log.obs, log.abstractions), rows)
     if isinstance(rows, slice):  # on a large log, this spares two arrays of its whole length
         episodes = _episodes_of(log, rows)
-        steps = np.arange(*rows.indices(log.n_steps)) - log.starts.take(episodes)
+        steps = np.arange(*rows.indices(log.n_steps))
+        steps -= log.starts.take(episodes)
     else:
         episodes, steps = log.row_episodes[rows], log.row_steps[rows]
     return Batch(steps, episodes, masks, obs, abstractions)

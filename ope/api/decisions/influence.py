@@ -92,7 +92,9 @@ def _shifts(problem: Problem, name: str, point: PointEstimate) -> _Shifts:
         if estimator.form in ("IS", "PDIS"):
             return _Shifts(scale * influence, EXACT)
         if not form.pooled and _ess(point) < _EVEN_ESS:
-            return _Shifts(shifts_without_each(problem, estimator), EXACT)
+            [weights] = [one for one in point.evidence if isinstance(one, WeightEvidence)]
+            sums = [component.sums for component in weights.components]
+            return _Shifts(shifts_without_each(problem, estimator, sums), EXACT)
         return _Shifts(scale * influence, FIRST_ORDER)
 
     fits = [one for one in point.evidence if isinstance(one, FitEvidence)]

@@ -98,7 +98,7 @@ def test_a_held_out_rows_own_action_has_no_say_in_its_values():
     def held_out_values(log):
         problem = make_problem(log, ByTable(TARGET), Options())
         [component] = value_functions(problem, "standard").components
-        return component.cross_fitted.v[0], component.linear.design.pooling
+        return component.cross_fitted().v[0], component.linear.design.pooling
 
     log = MDP.log(BEHAVIOR, 300, seed=0)
     actions = log.actions.copy()

@@ -11,6 +11,7 @@ from ope.logs.episodes import Episodes
 from ope.logs.sampling import sampling_of
 from ope.spaces import ActionLayout, Array, Tree, map_tree
 from ope.structure.blanks import carried_forward
+from ope.structure.numbered import state_coding
 from ope.structure.parents import Option, Rows, each_alone
 from ope.structure.variables import (
     ALL_ABSTRACTIONS,
@@ -111,7 +112,7 @@ def encoded(log: Episodes) -> EncodedLog:
 
     logged = columns("abstraction", log.abstractions)
     for key, visited in columns("abstraction", with_final(log, "abstractions")).items():
-        add(key, logged[key].astype(visited.dtype, copy=False), Coding.of(visited))
+        add(key, logged[key].astype(visited.dtype, copy=False), state_coding(visited, log))
     for d, values in enumerate(log.actions.T):
         add(Key("action", d), values, _action_coding(log, d))
     if log.lengths.max() <= _MAX_DISCRETE_STEPS:

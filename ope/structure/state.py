@@ -20,7 +20,7 @@ from ope.logs.episodes import Episodes
 from ope.logs.magnitudes import why_out_of_range
 from ope.spaces import Array, Tree, leaves, map_tree
 from ope.structure.encoded import EncodedLog, encode_column, encoded, with_final
-from ope.structure.numbered import has_numbered_states
+from ope.structure.numbered import state_coding
 from ope.structure.parents import ROWS_PER_COEFFICIENT, Rows
 from ope.structure.tables import Table
 from ope.structure.variables import (
@@ -138,6 +138,13 @@ class StateVariables:
         keys += [key for key, update in self.updates.items() if own.intersection(update.origins)]
         return distinct(keys)
 
+    @property
+    def has_narrow_views(self) -> bool:
+        """Whether some abstraction leaves out part of the state. Copies of it all say nothing."""
+        log = self.encoded.log
+        views = (self.view(d) for d in range(len(log.factors)))
+        return log.abstractions is not None and any(len(view) < len(self.core) for view in views)
+
     def column(self, key: Key, frame: Frame, n_rows: int) -> Array:
         """(B,) the values of any column, given the core variables."""
         if key in self.derived:
@@ -206,7 +213,7 @@ def state_of(log: Episodes) -> StateVariables:
     for key, values in all_columns.items():
         rule = _derive(values, visited)
         if rule is None:
-            codings[key] = encoded_log.codings.get(key) or _coding(key, values, log)
+            codings[key] = encoded_log.codings.get(key) or state_coding(values, log)
             visited[key] = encode_column(codings[key], values, log)
         else:
             derived[key] = rule
@@ -215,14 +222,6 @@ def state_of(log: Episodes) -> StateVariables:
     for key, added in added_variables(encoded_log, codings, visited, has_final).items():
         codings[key], visited[key], updates[key] = added
     return StateVariables(encoded_log, codings, derived, visited, has_final, updates)
-
-
-def _coding(key: Key, values: Array, log: Episodes) -> Coding:
-    """Numbered states are labels, however seldom each of them recurs."""
-    coding = Coding.of(values)
-    if not coding.discrete and key.role == "obs" and has_numbered_states(log):
-        return Coding(discrete=True, points=np.unique(values))
-    return coding
 
 
 def _derive(values: Array, core: Frame) -> Lookup | Line | None:

@@ -92,13 +92,27 @@ def missing_parents(dynamics: Dynamics) -> Iterator[Concern]:
     searches = dynamics.searches
     names = [s.name for s in searches if s.starved or _has_left_out(s, len(searches))]
     if names:
-        # Without the action, a model gives every policy the same value.
-        is_blind = dynamics.parents.isdisjoint(dynamics.state.encoded.actions)
         yield Concern(
-            Level.UNRELIABLE if is_blind else Level.CAUTION,
+            Level.UNRELIABLE if _is_blind(dynamics) else Level.CAUTION,
             f"The log has too few steps to fit {listed(dict.fromkeys(names), 3)} on everything "
             "that matters to it. Log more.",
         )
+
+
+def _is_blind(dynamics: Dynamics) -> bool:
+    """Whether the model cannot show what a policy gains.
+
+    Without the action, it gives every policy the same value. If no table had the rows for an
+    action beside the state, it misses the gain of choosing by the state.
+    """
+    state, actions = set(dynamics.state.core), set(dynamics.state.encoded.actions)
+    if dynamics.parents.isdisjoint(actions):
+        return True
+    parent_sets = [
+        set(family.table.parents) for search in dynamics.searches for family in search.families
+    ]
+    is_crossed = any(parents & state and parents & actions for parents in parent_sets)
+    return bool(state) and not is_crossed and any(search.starved for search in dynamics.searches)
 
 
 def _has_left_out(search: Search, n_searches: int) -> bool:

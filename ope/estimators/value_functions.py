@@ -1,6 +1,7 @@
 """The value functions of a scope's components, each fitted at most once for a problem."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add
@@ -26,6 +27,7 @@ from ope.learners.q.features import (
 from ope.learners.q.pooling import is_thin, is_worth_pooling, pooled_design
 from ope.learners.q.regressors import RegressedQ
 from ope.learners.q.shrinkage import pooled_evidence, with_fitted_penalties
+from ope.learners.target import Recovered
 from ope.logs.arrays import Group
 from ope.logs.cache import cached
 from ope.logs.episodes import Episodes
@@ -257,9 +259,20 @@ def value_functions(problem: Problem, scope: Scope) -> ValueFunctions:
         if log.abstractions is None and problem.horizon > 1:
             raise MissingData(f"The log needs the column 'abstraction_{log.factors[0]}'.")
         log = _with_abstractions_only(log)
-    is_timed = problem.target_parents.step or _world_is_timed(problem, log, groups)
+    is_timed = _target_reads_step(problem) or _world_is_timed(problem, log, groups)
     features = [FeatureSet(state_of(log), group, is_timed) for group in groups]
     return ValueFunctions(problem, scope, log, features)
+
+
+def _target_reads_step(problem: Problem) -> bool:
+    """A table that was rebuilt from logged probabilities shows that exactly.
+
+    The search for their parents does not see the observation, and takes the step in its place.
+    """
+    with suppress(MissingData):
+        if problem.policy is None and isinstance(problem.target, Recovered):
+            return problem.target.reads_step
+    return problem.target_parents.step
 
 
 def _world_is_timed(problem: Problem, log: Episodes, groups: Sequence[Group]) -> bool:

@@ -121,6 +121,10 @@ class Recovered:
     tables: list[_PolicyTable]  # one for each factor, or one for all
     has_memory: bool = False
 
+    @property
+    def reads_step(self) -> bool:
+        return any(STEP in table.states.parents for table in self.tables)
+
     def choose(self, frame: Frame, step: int, episodes: Array) -> Choice:
         horizon = int(self.state.encoded.log.lengths.max())
         steps = Variable(np.full(len(episodes), step), horizon)

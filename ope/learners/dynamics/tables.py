@@ -108,7 +108,7 @@ class Dynamics:
     def is_factored(self) -> bool:
         """Whether it has the factors' own states, and all that matters to each variable."""
         is_short = any(search.is_short for search in self.searches)
-        return self.state.encoded.log.abstractions is not None and not is_short
+        return self.state.has_narrow_views and not is_short
 
     def inputs(self, frame: Frame, step: int, size: int) -> Inputs:
         """Add the step and the totals to B states and actions, as far as they are parents."""

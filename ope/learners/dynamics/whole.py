@@ -23,7 +23,7 @@ def whole_searches(log: Episodes, given: Edges) -> list[Search]:
     """The model's own searches, but for those that fell short where one table can hold it all."""
     state, searches = state_of(log), learn_dynamics(log, given).searches
     keys = state.core + state.encoded.actions
-    has_own_views = log.abstractions is not None and len(log.factors) > 1
+    has_own_views = state.has_narrow_views and len(log.factors) > 1
     if has_own_views or not all(state.frame[key].is_discrete for key in keys):
         return searches
     return [_with_every_parent(search, state) if search.is_short else search for search in searches]

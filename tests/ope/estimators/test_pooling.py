@@ -9,6 +9,7 @@ from scipy.stats import binom
 import ope
 from ope.api.options import Options, make_problem
 from ope.estimators.value_functions import value_functions
+from ope.logs.arrays import LogProbs
 from tests.logs import says
 from tests.sparse import ByTable, Sparse
 
@@ -47,6 +48,32 @@ def test_stating_the_factors_gives_the_same_answer_as_hiding_them():
     assert set(flat.estimates) <= set(factored.estimates)
     assert factored.recommended.verdict == flat.recommended.verdict
     assert abs(factored.recommended.value - flat.recommended.value) < flat.recommended.stderr / 2
+
+
+def test_abstractions_that_repeat_the_state_leave_the_fits_in():
+    mdp = Sparse(n_states=100)
+    log, target = mdp.log(mdp.probs(0.8), 600, seed=1, flat=False), mdp.probs(0.2)
+    repeated = replace(log, abstractions=(log.obs,) * 2, final_abstractions=(log.final_obs,) * 2)
+    estimate = ope.evaluate(repeated, ByTable(target.reshape(-1, 3, 3)))["DM"]
+    assert abs(estimate.value - mdp.value(target)) < 3 * estimate.stderr
+
+
+@pytest.mark.parametrize("flat", [True, False])
+def test_logged_target_probabilities_are_about_as_good_as_the_policy(flat):
+    log = MDP.log(BEHAVIOR, 1000, seed=0)
+    given = ope.evaluate(log, ByTable(TARGET), estimators=["DM"])["DM"]
+    target = LogProbs(joint=np.log(TARGET[log.obs, log.actions[:, 0]]))
+    logged = replace(MDP.log(BEHAVIOR, 1000, seed=0, flat=flat), target=target)
+    recovered = ope.evaluate(logged, estimators=["DM"])["DM"]
+    assert np.ptp(recovered.interval) < 1.5 * np.ptp(given.interval)
+
+
+def test_a_model_with_no_rows_for_the_action_in_each_state_is_unreliable():
+    bandit = Sparse(n_states=1000, horizon=1, interaction=2)
+    log, target = bandit.log(bandit.probs(1), 4000, seed=0), bandit.probs(0.5)
+    model = ope.evaluate(replace(log, behavior=None), ByTable(target))["Model"]
+    assert not covers(model, bandit.value(target))
+    assert model.verdict == "unreliable"
 
 
 def test_an_action_that_the_behavior_avoids_is_not_taken_for_one_that_chance_left_out():

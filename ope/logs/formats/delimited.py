@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from ope.errors import InputError, show, show_all
+from ope.errors import InputError, show
 from ope.logs.formats.content import LogFile
 from ope.logs.formats.sheet import (
     HEAD_ROWS,
@@ -28,6 +28,7 @@ from ope.logs.formats.sheet import (
     open_sheet,
 )
 from ope.logs.table.doubts import DOUBT_COLUMN
+from ope.logs.table.factor_columns import order_column
 from ope.logs.table.names import ColumnMap
 from ope.logs.table.read import Table
 from ope.logs.table.write import to_frame
@@ -63,27 +64,17 @@ def open_delimited(file: LogFile) -> Table:
 
 
 def write_delimited(log: Episodes, file: IO[bytes], separator: str, compressed: bool) -> None:
-    _check_order_survives(log.factors)
     frame = to_frame(log)
     frame.attrs = {}
     if log.doubts:
         frame[DOUBT_COLUMN] = [" ".join(log.doubts)] + [""] * (len(frame) - 1)
+    marker = order_column(log.factors)
+    if marker:
+        frame[marker] = ["the order of the factors"] + [""] * (len(frame) - 1)
     for name in frame.columns:
         if frame[name].dtype.kind not in "biufMm":
             frame[name] = frame[name].astype(object).map(_as_text)
     frame.to_csv(file, sep=separator, index=False, compression="gzip" if compressed else None)
-
-
-def _check_order_survives(factors: tuple[str, ...]) -> None:
-    """Without metadata, numbered factors are read in the order of their numbers."""
-    if not all(factor.isdecimal() for factor in factors):
-        return
-    as_read = tuple(sorted(factors, key=int))
-    if as_read != factors:
-        raise InputError(
-            f"The factors {show_all(factors)} would be read back as {show_all(as_read)}, which "
-            "would swap a policy's sub-actions. Save the log as Parquet, or name them with words."
-        )
 
 
 def _as_text(cell: object) -> object:

@@ -1,6 +1,7 @@
 """Decide which factors a table has, and whose rewards and probabilities its columns hold."""
 
 import re
+from collections.abc import Sequence
 
 from ope.errors import InputError, show, show_all
 from ope.logs.arrays import Group
@@ -18,6 +19,8 @@ _ABOUT_AN_ACTION = re.compile(
 _CONFIRMING_STEMS = ("reward", "abstraction", "behavior_prob", "behavior_logprob", "target_prob")
 # A group's name is split recursively, so the number of its `+` signs is bounded.
 _MAX_PLUS_SIGNS = 200
+# A text file has no metadata, so a column's name says if numbered factors are out of order.
+ORDER_COLUMN = re.compile(r"ope_order((?:_\d+)+)")
 
 
 def action_columns(
@@ -50,6 +53,27 @@ def action_columns(
     if all(factor.isdecimal() for factor in by_factor):
         return {factor: by_factor[factor] for factor in sorted(by_factor, key=int)}
     return by_factor
+
+
+def order_column(factors: tuple[str, ...]) -> str | None:
+    """The name that keeps the factors' order, such as `ope_order_2_1`, if sorting would lose it."""
+    is_numbered = all(factor.isdecimal() for factor in factors)
+    if not is_numbered or list(factors) == sorted(factors, key=int):
+        return None
+    return "_".join(["ope_order", *factors])
+
+
+def in_saved_order(
+    factors: tuple[str, ...], present: Sequence[str], matches: Matches
+) -> tuple[str, ...]:
+    """As an `order_column` has them, unless the user mapped the actions or changed the factors."""
+    if any(name.stem == "action" for name in matches.specified):
+        return factors
+    for match in filter(None, map(ORDER_COLUMN.fullmatch, present)):
+        saved = tuple(match[1].split("_")[1:])
+        if sorted(saved) == sorted(factors):
+            return saved
+    return factors
 
 
 def reward_columns(

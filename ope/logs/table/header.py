@@ -18,7 +18,9 @@ from ope.logs.table.column_groups import (
     rename,
 )
 from ope.logs.table.factor_columns import (
+    ORDER_COLUMN,
     action_columns,
+    in_saved_order,
     note_strays,
     probability_columns,
     reward_columns,
@@ -126,7 +128,10 @@ def resolve_header(
     factors = numbered_factors(width(whole_action)) if whole_action else tuple(actions)
     check_count(len(factors), MAX_FACTORS, "factors")
     stored = _without_outdated_factors(stored, factors, notes)
-    factors = stored.factors or factors  # the stored order is that of the action space
+    # The stored order is that of the action space.
+    factors = stored.factors or (
+        factors if whole_action else in_saved_order(factors, present, matches)
+    )
 
     rewards = reward_columns(matches, factors, notes)
     final_reward = matches.columns.get(Name("final_reward"))
@@ -187,6 +192,7 @@ def resolve_header(
     )
     counts = Counter(present)
     unmapped = [column for column in present if column not in header.names and counts[column] == 1]
+    unmapped = [column for column in unmapped if not ORDER_COLUMN.fullmatch(column)]
     header = replace(header, unmapped=tuple(unmapped))
     for ours, column in header.only_named.items():
         namesakes = [other for other in present if parse(other) == Name(ours)]

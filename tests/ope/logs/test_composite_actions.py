@@ -262,7 +262,7 @@ def test_an_answer_with_the_wrong_keys_is_refused(form, answer, message):
 
 
 @pytest.mark.parametrize("keys", [("2", "1"), ("10", "9"), (1, 0)])
-def test_a_text_file_that_would_swap_numbered_factors_is_not_written(keys, tmp_path):
+def test_numbered_factors_keep_their_order_in_any_file(keys, tmp_path):
     class Pair(gym.Env):
         observation_space = TWO
         action_space = spaces.Dict([(key, TWO) for key in keys])
@@ -274,10 +274,13 @@ def test_a_text_file_that_would_swap_numbered_factors_is_not_written(keys, tmp_p
             return 0, float(10 * action[keys[0]] + action[keys[1]]), True, False, {}
 
     log = uniform_log(Pair())
-    with pytest.raises(ope.InputError, match=r"read back as.*Parquet"):
-        log.save(tmp_path / "log.csv")
-    assert not list(tmp_path.iterdir())
-    log.save(tmp_path / "log.parquet")
-    loaded = ope.load(tmp_path / "log.parquet")
-    for answer in ([1, 0], {keys[1]: 0, keys[0]: 1}):
-        assert values(loaded, lambda obs, answer=answer: answer, ["WIS"]) == pytest.approx([10])
+    for file in ("log.csv", "log.parquet"):
+        log.save(tmp_path / file)
+        loaded = ope.load(tmp_path / file)
+        assert (loaded.factors, loaded.traits) == (log.factors, {})
+        for answer in ([1, 0], {keys[1]: 0, keys[0]: 1}):
+            assert values(loaded, lambda obs, answer=answer: answer, ["WIS"]) == pytest.approx([10])
+    swapped = [f"action_{key}" for key in reversed(keys)]
+    mapped = pd.read_csv(tmp_path / "log.csv").filter(regex="^(action|reward$|ope_)")
+    mapped = ope.Episodes.from_frame(mapped, columns={"action": swapped})
+    assert (mapped.actions == log.actions[:, ::-1]).all()

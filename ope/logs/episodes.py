@@ -83,6 +83,8 @@ class Episodes:
     # What a table said that the arrays above do not.
     labels: dict[str, Labels] = field(default_factory=dict)  # by factor name
     obs_columns: tuple[str, ...] = ()  # the source of `obs`, in order, where no space was stored
+    # The labels that entries of `obs` number, by our name for the entry, such as `obs_0`.
+    obs_labels: dict[str, tuple[str, ...]] = field(default_factory=dict)
     mask_sizes: tuple[int, ...] = ()  # the width of each factor's own mask
     # Its other columns: (N,) those that an episode keeps from its first row, and the rest by name.
     traits: dict[str, pd.Series] = field(default_factory=dict)

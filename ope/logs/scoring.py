@@ -42,7 +42,7 @@ def suited_to_log(policy: Policy, log: Episodes) -> Policy:
         return policy
     sample = None if log.obs is None else partial(_sample, _spread_episodes(log))
     unordered = frozenset(factor for factor, labels in log.labels.items() if not labels.ordered)
-    names = Names(log.factors, _label_names(log), unordered, log.obs_columns)
+    names = Names(log.factors, _label_names(log), unordered, log.obs_columns, log.obs_labels)
     source = Source(
         log.action_space, log.observation_space, log.wrappers, log.actions, sample, names
     )

@@ -36,6 +36,8 @@ class Names:
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # of actions, by factor
     unordered: frozenset[str] = frozenset()  # the factors whose labels were given no order
     obs_columns: tuple[str, ...] = ()  # a table's own names for the observation's entries
+    # The labels that entries of the observation number, by our name for the entry.
+    obs_labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

@@ -153,6 +153,7 @@ def _has_jpeg(dataset: "MinariDataset") -> bool:
 def _as_we_wrote_it(ours: Json, stored: Metadata, episodes: "list[EpisodeData]") -> Fields:
     """The names and ids that Minari has no place for, and None for each stand-in."""
     fields: Fields = {"factors": stored.factors, "labels": stored.labels}
+    fields["obs_labels"] = stored.obs_labels
     fields |= {name: None for name in REQUIRED_FIELDS if name in ours.get("absent", ())}
     positions = np.array([episode.id for episode in episodes])
     if positions.max() < len(ours.get("ids") or ()):  # episodes may have been added since

@@ -50,6 +50,7 @@ class Metadata:
     obs: Tree = None
     abstractions: Tree = None
     obs_columns: tuple[str, ...] = ()
+    obs_labels: dict[str, tuple[str, ...]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     products: tuple[str, ...] = ()  # the roles whose joint was written as its marginals' product
@@ -76,6 +77,8 @@ class Metadata:
         }
         if self.wrappers is not None:
             data["wrappers"] = list(self.wrappers)
+        if self.obs_labels:
+            data["obs_labels"] = {entry: list(names) for entry, names in self.obs_labels.items()}
         if self.doubts:
             data["doubts"] = list(self.doubts)
         return data
@@ -117,6 +120,9 @@ class Metadata:
             obs=_tree_from_json(data["obs"]),
             abstractions=_tree_from_json(data["abstractions"]),
             obs_columns=_texts(data["obs_columns"]),
+            obs_labels={
+                entry: _texts(names) for entry, names in data.get("obs_labels", {}).items()
+            },
             notes=_texts(data["notes"]),
             doubts=_texts(data.get("doubts", [])),
             products=_texts(data["products"]),

@@ -25,7 +25,7 @@ from ope.logs.table.outcomes import (
 )
 from ope.logs.table.probabilities import read_log_probs
 from ope.logs.table.sampling import read_sampling
-from ope.logs.table.states import check_succession, read_states
+from ope.logs.table.states import check_succession, observation_labels, read_states
 from ope.logs.table.steps import check_steps, read_steps
 from ope.logs.table.traits import read_traits
 from ope.spaces import ActionLayout, Array, Space
@@ -110,6 +110,7 @@ def _read_rows(
         "structure": stored.structure,
         "wrappers": stored.wrappers,
         "obs_columns": stored.obs_columns if obs_were_stored else tuple(columns_of(header.obs)),
+        "obs_labels": observation_labels(header, given_labels),
         "notes": tuple(dict.fromkeys(notes)),
         "doubts": tuple(dict.fromkeys([*stored.doubts, *header.doubts, *doubts])),
     }

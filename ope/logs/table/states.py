@@ -41,6 +41,19 @@ def read_states(
     return map_tree(order.sort_and_own, states), finals
 
 
+def observation_labels(header: Header, labels: ColumnLabels) -> dict[str, tuple[str, ...]]:
+    """The labels that were stored or given, by our name for the entry that numbers them."""
+    stored = header.stored
+    obs_were_stored = stored.obs is not None or stored.observation_space is not None
+    by_entry = dict(stored.obs_labels) if obs_were_stored else {}
+    for path, group in leaves(header.obs):
+        columns = columns_of(group)
+        for i, column in enumerate(columns):
+            if column in labels:
+                by_entry[path if len(columns) == 1 else f"{path}_{i}"] = labels[column]
+    return by_entry
+
+
 def check_succession(
     header: Header, states: Tree, cells: Cells, order: Order, labels: ColumnLabels, notes: list[str]
 ) -> None:

@@ -91,6 +91,7 @@ def describe(log: Episodes) -> Metadata:
         structure=log.structure,
         labels=log.labels,
         obs_columns=log.obs_columns,
+        obs_labels=log.obs_labels,
         notes=log.notes,
         doubts=log.doubts,
         products=tuple(role for role, probs in _by_role(log).items() if probs.joint is None),

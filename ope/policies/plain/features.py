@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ope.errors import InputError, show, show_all, suggest
+from ope.policies.plain.labeled import label_values
 from ope.policies.plain.states import entries_of
 from ope.policies.protocol import Batch
 from ope.policies.source import Source
@@ -30,6 +31,21 @@ class Features:
             ours = _columns(source.sample(None).obs, "obs")
             if len(ours) == len(source.names.obs_columns):
                 self._our_names = dict(zip(source.names.obs_columns, ours, strict=True))
+        self._refuse_renumbered(source)
+
+    def _refuse_renumbered(self, source: Source) -> None:
+        """Nothing says whether it was fitted on the table's numbers or on the log's."""
+        for entry, labels in label_values(source.names.obs_labels).items():
+            if isinstance(labels[0], str) or labels.tolist() == list(range(len(labels))):
+                continue
+            spellings = {entry, entry.removeprefix("obs_")}
+            spellings |= {theirs for theirs, ours in self._our_names.items() if ours == entry}
+            if self.names is None or spellings & set(self.names):
+                raise InputError(
+                    f"The labels {show_all(labels.tolist())} of {show(entry)} are counted from 0 "
+                    "in the log, and the classifier may have been fitted on either. Load the log "
+                    "without labels for that column."
+                )
 
     @property
     def order(self) -> list[str]:

@@ -13,6 +13,7 @@ from xxhash import xxh3_128_digest
 from ope.errors import InputError, show
 from ope.policies.answers import Answer
 from ope.policies.plain.actions import Actions, certain_choice
+from ope.policies.plain.labeled import label_values, with_labels
 from ope.policies.protocol import Batch
 from ope.policies.source import Source
 from ope.spaces import ActionLayout, Array, Tree, leaves, map_tree, take_rows
@@ -42,6 +43,7 @@ class FunctionPolicy:
     def __init__(self, function: Function, source: Source, actions: Actions) -> None:
         self._function = function
         self._actions = actions
+        self._labels = label_values(source.names.obs_labels)
         self._name = str(getattr(function, "__name__", type(function).__name__))
         self._known: dict[Hashable, Action] = {}
         self._earlier: list[tuple[Tree, Action]] = []  # a few observations, and its answers
@@ -73,7 +75,8 @@ class FunctionPolicy:
         new = [z for z, key in enumerate(keys) if key not in self._known]
         found: dict[Hashable, Action] = {}
         if new:
-            answers = self._ask_and_check(take_rows(obs, examples[new]), len(new))
+            states = with_labels(take_rows(obs, examples[new]), self._labels)
+            answers = self._ask_and_check(states, len(new))
             found = dict(zip(keys[new], answers, strict=True))
         values = np.array([found.get(key) or self._known[key] for key in keys])
         if len(self._known) < _MAX_REMEMBERED:
@@ -84,7 +87,8 @@ class FunctionPolicy:
         """Each distinct action in these states, as the function writes it."""
         values, rows = self._choose(obs)
         _, firsts = np.unique(values[rows], axis=0, return_index=True)
-        return [self._function(_observation(obs, row)) for row in firsts]
+        states = with_labels(take_rows(obs, firsts), self._labels)
+        return [self._function(_observation(states, row)) for row in range(len(firsts))]
 
     def _ask_and_check(self, obs: Tree, n_states: int) -> list[Action]:
         """The actions in new states. Some are asked about again, in another order."""

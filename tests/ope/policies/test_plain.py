@@ -402,3 +402,57 @@ def test_epsilon_needs_discrete_actions_and_their_number():
 def test_what_could_be_misread_is_refused(source, message):
     with pytest.raises(ope.InputError, match=message):
         values(source)
+
+
+def labeled_frame(low, high):
+    """The rule "act where it is high" earns 0.5, and one that never sees "high" earns 0."""
+    level, action, other = np.tile(list(itertools.product([0, 1], repeat=3)), (30, 1)).T
+    frame = pd.DataFrame({"level": np.where(level, high, low), "other": other, "action": action})
+    return frame.assign(reward=level * action, behavior_prob=0.5)
+
+
+@pytest.mark.parametrize(("low", "high"), [("f", "m"), (10, 20), (0.5, 1.5), (False, True)])
+@pytest.mark.parametrize(
+    ("columns", "read"),
+    [
+        ({"obs": "level"}, lambda obs: obs),
+        ({"obs_level": "level", "obs_other": "other"}, lambda obs: obs["level"]),
+        ({"obs": ["other", "level"]}, lambda obs: obs[1]),
+    ],
+)
+def test_a_function_sees_a_labeled_state_as_the_table_had_it(low, high, columns, read, tmp_path):
+    frame = labeled_frame(low, high)
+    log = ope.Episodes.from_frame(frame, columns=columns, labels={"level": [high, low]})
+    log.save(tmp_path / "log.parquet")
+    for form in (log, log[:80], tmp_path / "log.parquet", ope.Episodes.from_frame(log.to_frame())):
+        assert value(lambda obs: int(read(obs) == high), form) == pytest.approx(0.5)
+
+
+def test_a_function_sees_labels_in_a_models_states_too():
+    frame = labeled_frame("f", "m").assign(episode=np.random.default_rng(0).permutation(240) // 2)
+    frame = frame.sort_values("episode")
+    log = ope.Episodes.from_frame(frame, columns={"obs": "level"}, labels={"level": ["m", "f"]})
+    result = ope.evaluate(log, {"m": 1, "f": 0}.get, estimators=["Model"])
+    assert result["Model"].value == pytest.approx(1, abs=0.1)
+
+
+def test_a_classifier_is_not_given_the_places_of_numeric_labels():
+    frame = labeled_frame(10, 20)
+    classifier = tree(frame[["level"]], (frame["level"] == 20).astype(int))
+    options = {"columns": {"obs": ["other", "level"]}}
+    assert value(classifier, ope.Episodes.from_frame(frame, **options)) == pytest.approx(0.5)
+    log = ope.Episodes.from_frame(frame, labels={"level": [10, 20]}, **options)
+    with pytest.raises(ope.InputError, match="counted from 0"):
+        value(classifier, log)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_states_labels_survive_minari(tmp_path, monkeypatch):
+    pytest.importorskip("minari")
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    frame = labeled_frame("f", "m").head(16).rename(columns={"level": "obs_level"})
+    frame = frame.assign(next_obs_level="f", terminated=True)
+    options = {"labels": {"obs_level": ["m", "f"]}, "action_space": spaces.Discrete(2)}
+    log = ope.load(ope.Episodes.from_frame(frame, **options).to_minari("labeled-v0"))
+    assert value(lambda obs: int(obs["level"] == "m"), log) == pytest.approx(0.5)

@@ -41,7 +41,12 @@ def subgroup_table(problem: Problem, subgroups: Subgroups, options: Options) -> 
         log = problem.episodes.take(np.flatnonzero(subgroups.codes == code))
         row = _estimates(replace(problem, episodes=log, shared=Shared()), options)
         rows.append({"subgroup": subgroups.labels[code], "n_episodes": len(log)} | row)
-    return pd.DataFrame(rows, columns=_COLUMNS)
+    table = pd.DataFrame(rows, columns=_COLUMNS)
+    column = str(options.by)
+    if problem.episodes.behavior is None and not _is_known_at_the_start(subgroups, column):
+        table["verdict"] = table["verdict"].replace("ok", "caution")
+        table["reasons"] = (table["reasons"] + " " + _untested(column)).str.strip()
+    return table
 
 
 def _estimates(problem: Problem, options: Options) -> dict[str, object]:
@@ -74,13 +79,10 @@ def check_not_an_outcome(problem: Problem, subgroups: Subgroups, column: str) ->
     action was drawn. If the actions helped to decide the subgroup, some ratio averages more there.
     """
     log = problem.episodes
-    if subgroups.is_state or len(subgroups.labels) == 1:
+    if _is_known_at_the_start(subgroups, column):
         return []
     if log.behavior is None:
-        return [
-            f"The subgroups hold only if {show(column)} was fixed before the first action. Without "
-            "behavior probabilities, no check can show that."
-        ]
+        return [_untested(column)]
     ratios = list(_ratio_sums(problem))
     tail = _FALSE_REFUSALS / max(len(ratios) * len(subgroups.labels), 1)
     for code, label in enumerate(subgroups.labels):
@@ -92,7 +94,19 @@ def check_not_an_outcome(problem: Problem, subgroups: Subgroups, column: str) ->
                 "Give a column that is known at an episode's start. If this one is, the behavior "
                 "read it: make it part of the state, and give the probabilities that it led to."
             )
-    return []
+    return [_proviso(column)]  # since the test misses weak effects
+
+
+def _is_known_at_the_start(subgroups: Subgroups, column: str) -> bool:
+    return subgroups.is_state or column == "subject" or len(subgroups.labels) == 1
+
+
+def _proviso(column: str) -> str:
+    return f"The subgroups hold only if {show(column)} was fixed before the first action."
+
+
+def _untested(column: str) -> str:
+    return f"{_proviso(column)} Without behavior probabilities, no check can show that."
 
 
 def _ratio_sums(problem: Problem) -> Iterator[Array]:

@@ -116,3 +116,19 @@ def test_a_column_that_the_behavior_read_is_no_outcome():
     found = subgroups(frame, "prior_outcome")
     assert found["verdict"]["1"] == "unreliable"
     assert "never takes" in found["reasons"]["1"]
+
+
+def test_the_printout_says_what_a_column_beside_the_state_must_be():
+    log = ope.Episodes.from_frame(clinic(200), columns={"obs": "age"})
+    proviso = "was fixed before the first action"
+    assert proviso in str(ope.evaluate(log, coins(0.8), by="site", **QUICK))
+    assert proviso not in str(ope.evaluate(log, coins(0.8), by="age", **QUICK))
+
+
+def test_without_probabilities_only_subgroups_of_the_state_can_be_ok():
+    frame = clinic(600).drop(columns="behavior_prob")
+    log = ope.Episodes.from_frame(frame, columns={"obs": "site"})
+    assert set(ope.evaluate(log, coins(0.8), by="site").subgroups["verdict"]) == {"ok"}
+    untested = ope.evaluate(log, coins(0.8), by="prior_outcome").subgroups
+    assert set(untested["verdict"]) == {"caution"}
+    assert untested["reasons"].str.contains("fixed before the first action").all()

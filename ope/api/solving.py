@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,6 +39,11 @@ class Solution:
     result: Result
     points: Mapping[str, PointEstimate] = field(default_factory=dict)  # by estimator
     logged_influence: Array | None = None  # on the mean return, by subject as the points' are
+
+
+class _Note(NamedTuple):
+    text: str
+    is_routine: bool = False  # if so, it cannot bear on the recommended estimate
 
 
 # Weights may overflow. The verdict says so, and a warning would only repeat it.
@@ -85,20 +91,20 @@ def diagnose(
         why += " The table may have been misread, so no estimate can be trusted."
 
     uses_structure = any(Assumption.STRUCTURE in point.assumes for point in points.values())
-    notes = [*log.notes, *sampling_notes(problem.sampling)]
+    notes = [_Note(text) for text in (*log.notes, *sampling_notes(problem.sampling))]
     if uses_structure:
-        notes += contradictions(problem.graph)
+        notes += map(_Note, contradictions(problem.graph))
     chooses = any(catalog.is_chosen_from_the_log(name, problem) for name in points)
     learner = catalog.learner_of(problem) if chooses else None
     notes += _notes_on_fitting(problem, learner)
-    notes += _notes_on_estimators(estimates, checked)
+    notes += _notes_on_estimators(estimates, checked, best)
 
     policy = problem.policy
     return Result(
         estimates=shown,
         recommended=shown[best],
         why=why,
-        notes=tuple(dict.fromkeys(notes)),
+        notes=tuple(dict.fromkeys(note.text for note in notes)),
         structure=check_structure(problem.graph) if uses_structure else None,
         policy="the log's target probabilities" if policy is None else describe(policy),
         gamma=problem.gamma,
@@ -112,6 +118,7 @@ def diagnose(
         n_subjects=returns.n_subjects,
         logged_value=returns.mean,
         logged_stderr=returns.stderr,
+        _routine_notes=frozenset(note.text for note in notes if note.is_routine),
         _weights_by_scope=_weights_by_scope(estimates),
         _unsupported=support.missing,
         _reproduction=_reproduction(points),
@@ -123,24 +130,26 @@ def _bootstrap(points: Mapping[str, PointEstimate], options: Options) -> dict[st
     return bootstrap_margins(influences, options.confidence, np.random.default_rng(options.seed))
 
 
-def _notes_on_fitting(problem: Problem, learner: catalog.Learner | None) -> Iterator[str]:
+def _notes_on_fitting(problem: Problem, learner: catalog.Learner | None) -> Iterator[_Note]:
     if problem.episodes.behavior is None:
-        yield (
+        yield _Note(
             "The log has no behavior probabilities, so the estimates rest on fits alone. If "
             "anything that the log does not record drove both the actions and the rewards, they "
             "are biased, and no check can show it."
         )
     if wrong_behavior(problem.episodes):
-        yield FITS_ALONE
+        yield _Note(FITS_ALONE)
     if learner == "networks":
-        yield "The learner is neural networks, as tables and lines do not suit this log."
+        text = "The learner is neural networks, as tables and lines do not suit this log."
+        yield _Note(text, is_routine=True)
     elif learner and catalog.needs_networks(problem):
-        yield (
+        yield _Note(
             "The learner is tables and lines, though this log calls for neural networks. Install "
             'them with the extra factored-ope[neural]: pip install ".[neural]" in the checkout.'
         )
     elif learner and has_continuous_states(problem.episodes):
-        yield "The learner is tables and lines, as the log shows no need for neural networks."
+        text = "The learner is tables and lines, as the log shows no need for neural networks."
+        yield _Note(text, is_routine=True)
 
 
 def _reproduction(points: Mapping[str, PointEstimate]) -> Reproduction | None:
@@ -148,7 +157,9 @@ def _reproduction(points: Mapping[str, PointEstimate]) -> Reproduction | None:
     return next((one for one in evidence if isinstance(one, Reproduction)), None)
 
 
-def _notes_on_estimators(estimates: Estimates, checked: Mapping[str, Checked]) -> list[str]:
+def _notes_on_estimators(
+    estimates: Estimates, checked: Mapping[str, Checked], best: str
+) -> Iterator[_Note]:
     """In the catalog's order, and then those on the estimators that the log does not allow."""
     by_name = {name: one.notes for name, one in checked.items()}
     for why, names in estimates.skipped:
@@ -156,11 +167,12 @@ def _notes_on_estimators(estimates: Estimates, checked: Mapping[str, Checked]) -
             f"Left out {listed(names, 12)}, as {why}. Ask by name, "
             f"as in estimators=[{names[0]!r}] (--estimator {names[0]}).",
         )
-    notes: list[str] = []
     for name in dict.fromkeys([*catalog.NAMES, *by_name]):
-        notes += by_name.get(name, ())
-    notes += [f"Left out {listed(names, 12)}. {why}" for why, names in estimates.failed.items()]
-    return notes
+        for text in by_name.get(name, ()):
+            yield _Note(text, is_routine=text not in checked[best].notes)
+    for why, names in estimates.failed.items():
+        # Without `PDWIS` there are no weights at all, and so nothing to check a fit against.
+        yield _Note(f"Left out {listed(names, 12)}. {why}", is_routine="PDWIS" not in names)
 
 
 def _weights_by_scope(estimates: Estimates) -> dict[str, list[ComponentWeights]]:

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, NamedTuple
 from ope.diagnostics.verdicts import VERDICTS, Estimate
 from ope.errors import listed
 from ope.results import rows
-from ope.results.decision import DOUBT, headline, outlook
-from ope.results.layout import abridged, at_most, narrow_table
+from ope.results.decision import DOUBT, headline, outlook, usable_first
+from ope.results.layout import abridged, abridged_apart, at_most, narrow_table
 from ope.results.rows import Table
-from ope.results.words import outlier_warnings
+from ope.results.words import bearing_notes, outlier_warnings
 
 if TYPE_CHECKING:
     from ope.results.comparison import Comparison
@@ -26,13 +26,15 @@ _MAX_ESTIMATES = 4
 _MAIN_WARNING_LINES = 7
 # A table that was asked for may cut the other warnings to this, and no further.
 _WARNING_LINES = 2
+# The titles, the leading policy, the logging one, one more, and the count of the rest.
+_FIRST_TABLE_LINES = 5
+# The widths of a policy's name: in the decision, before a warning, and in a table's title.
+_NAME_IN_DECISION, _NAME_IN_WARNING, _NAME_IN_TITLE = 56, 24, 16
 _ADVICE = {
     "ok": "",
     "caution": "Treat this as a rough guide, and confirm it before a costly decision.",
     "unreliable": "Do not decide on this result.",
 }
-# Notes that say only what else could have been run. Any other may bear on the answer.
-_ROUTINE = ("Left out ", "The learner is neural networks", "The learner is tables and lines, as")
 
 
 class _Warning(NamedTuple):
@@ -48,7 +50,7 @@ def brief_result(result: Result) -> str:
     best = result.recommended
     head = [*at_most(2, rows.value_line(result)), *at_most(2, rows.gain_line(result))]
     head += at_most(2, _ADVICE[best.verdict] or result.why)
-    warnings = [*_reasons(result), *_notes(result.notes, result)]
+    warnings = [*_reasons(result), *_notes(bearing_notes(result))]
     foot = at_most(1, f"Target: {abridged(result.policy, 56)}, at gamma {result.gamma:g}.")
     foot += at_most(1, f"Log: {result.n_episodes:,} episodes, {result.n_steps:,} steps.")
     if sum(map(len, foot)) < 79 and all(map(str.isascii, foot)):
@@ -68,14 +70,16 @@ def brief_result(result: Result) -> str:
 
 def brief_comparison(comparison: Comparison) -> str:
     """The decision, what speaks against it, and the leading policies."""
-    first = comparison[comparison.ranking[0]]
+    leader = usable_first(comparison)[0]
+    first = comparison[leader]
     head = _decision_lines(comparison) + at_most(2, outlook(comparison))
     foot = at_most(1, f"Log: {first.n_episodes:,} episodes, at gamma {first.gamma:g}.")
     foot.append("Every difference and note: print(comparison.details()), or --full.")
 
     tables = [rows.policies_table(comparison)]
     for table in rows.gain_tables(first):  # the leader's; the others are in the details
-        title = f"{abridged(comparison.ranking[0], 16)}: {table.titles[0]}"
+        name = abridged_apart(comparison.ranking, _NAME_IN_TITLE)[leader]
+        title = f"{name}: {table.titles[0]}"
         tables.append(table._replace(titles=[title, *table.titles[1:]]))
     room = MAX_LINES - len(head) - len(foot)
     body = _warnings_and_tables(_warnings_on_policies(comparison), tables, room)
@@ -86,7 +90,8 @@ def brief_comparison(comparison: Comparison) -> str:
 
 def _decision_lines(comparison: Comparison) -> list[str]:
     """Long names may be cut, but never the doubt at the sentence's end."""
-    sentence = f"{headline(comparison)}."
+    names = abridged_apart(comparison.ranking, _NAME_IN_DECISION)
+    sentence = f"{headline(comparison, names)}."
     lines = at_most(4, sentence)
     if len(lines) > 1 and sentence.endswith(f"{DOUBT}."):
         return [*at_most(3, sentence.removesuffix(f" {DOUBT}.")), f"{DOUBT}."]
@@ -98,18 +103,8 @@ def _reasons(result: Result) -> list[_Warning]:
     return [_Warning("- ", text) for text in texts]
 
 
-def _notes(notes: Sequence[str], result: Result) -> list[_Warning]:
-    return [_Warning("Note: ", note) for note in notes if _bears(note, result)]
-
-
-def _bears(note: str, result: Result) -> bool:
-    """Whether a note may bear on the recommended estimate, and is not among its reasons."""
-    best = result.recommended
-    is_on_another = note.partition(" ")[0] in result.estimates and best.name not in note.split()
-    if is_on_another or note in best.reasons:
-        return False
-    # Without behavior probabilities, all the estimators that could check a fit are left out.
-    return not note.startswith(_ROUTINE) or "--fit-behavior" in note
+def _notes(notes: Sequence[str]) -> list[_Warning]:
+    return [_Warning("Note: ", note) for note in notes]
 
 
 def _warnings_on_policies(comparison: Comparison) -> list[_Warning]:
@@ -117,7 +112,8 @@ def _warnings_on_policies(comparison: Comparison) -> list[_Warning]:
 
     Those on all come first, as no verdict in the table points to them; then each one's main reason.
     """
-    by_policy = {name: _own_warnings(comparison, name) for name in comparison.ranking}
+    by_policy = {name: _own_warnings(comparison, name) for name in usable_first(comparison)}
+    short_names = abridged_apart(comparison.ranking, _NAME_IN_WARNING)
     names_by_warning: dict[_Warning, list[str]] = {}
     for place in range(max(map(len, by_policy.values()))):
         for name, own in by_policy.items():
@@ -128,14 +124,15 @@ def _warnings_on_policies(comparison: Comparison) -> list[_Warning]:
         if len(names) == len(by_policy):
             on_all.append(warning)
         else:
-            who = listed([abridged(name, 24) for name in names], 3)
+            who = listed([short_names[name] for name in names], 3)
             on_some.append(warning._replace(text=f"{who}: {warning.text}"))
     return on_all + on_some
 
 
 def _own_warnings(comparison: Comparison, name: str) -> list[_Warning]:
     result = comparison[name]
-    notes = _notes([*result.notes, *comparison.notes], result)
+    on_the_comparison = [note for note in comparison.notes if note not in result.notes]
+    notes = _notes([*bearing_notes(result), *on_the_comparison])
     return list(dict.fromkeys([*_reasons(result), *notes]))
 
 
@@ -156,10 +153,15 @@ def _warnings_and_tables(warnings: list[_Warning], tables: list[Table], room: in
     least[:1] = [len(warning.lines(_MAIN_WARNING_LINES)) for warning in warnings[:1]]
     wanted = [len(table.rows) + 2 for table in tables]
     # A comparison is nothing without its first few policies, so the first table gets more.
-    kept = min(wanted[0], 5) + len(tables) - 1 if tables else 0
+    for_first = min(wanted[0], _FIRST_TABLE_LINES) if tables else 0
+    kept = for_first + len(tables[1:])
     for_tables = min(sum(wanted), max(room - sum(least), min(kept, room // 2)))
     lines = _warning_lines(warnings, room - for_tables)
-    shares = _shares(wanted, room - len(lines))
+    room -= len(lines)
+    shares = _shares(wanted, room)
+    for_first = min(for_first, room - len(tables[1:]))
+    if tables and shares[0] < for_first:
+        shares = [for_first, *_shares(wanted[1:], room - for_first)]
     for table, share in zip(tables, shares, strict=True):
         lines += _table_lines(table, share)
     return lines
@@ -199,7 +201,10 @@ def _table_lines(table: Table, room: int) -> list[str]:
     if room > len(table.rows):
         lines = narrow_table(table.cells, table.left_aligned)
         return ["", *lines] if room > len(lines) else lines
-    shown, left_out = table.rows[: max(room - 2, 0)], table.rows[max(room - 2, 0) :]
+    by_priority = sorted(range(len(table.rows)), key=lambda i: -table.rows[i].priority)
+    kept = by_priority[: max(room - 2, 0)]
+    shown = [row for i, row in enumerate(table.rows) if i in kept]
+    left_out = [row for i, row in enumerate(table.rows) if i not in kept]
     counts = {
         "a loss": sum(row.is_loss and row.verdict != "unreliable" for row in left_out),
         "not ok": sum(row.verdict != "ok" for row in left_out),

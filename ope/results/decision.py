@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from ope.errors import listed
@@ -13,12 +14,12 @@ DOUBT = "not every estimate can be trusted"
 _LOGGING = "the logging policy"
 
 
-def headline(comparison: Comparison) -> str:
-    """The decision in one sentence, without its period."""
+def headline(comparison: Comparison, names: Mapping[str, str] | None = None) -> str:
+    """The decision in one sentence, without its period. `names` gives shorter ones to show."""
     usable = _usable(comparison)
     if not usable:
         return "This log cannot pick a policy, as no estimate can be trusted"
-    finding = _finding(comparison, usable)
+    finding = _finding(comparison, usable, names or {name: name for name in usable})
     if all(result.recommended.verdict == "ok" for result in comparison.results.values()):
         return finding
     return f"{finding}; {DOUBT}" if ", but" in finding else f"{finding}, but {DOUBT}"
@@ -40,14 +41,19 @@ def outlook(comparison: Comparison) -> str:
     return ""
 
 
+def usable_first(comparison: Comparison) -> list[str]:
+    """The ranking with the unreliable estimates last, since the highest is often one of those."""
+    return list(dict.fromkeys([*_usable(comparison), *comparison.ranking]))
+
+
 def _usable(comparison: Comparison) -> list[str]:
     """The policies whose estimates are not unreliable, from the highest down."""
     verdicts = {name: comparison[name].recommended.verdict for name in comparison.ranking}
     return [name for name, verdict in verdicts.items() if verdict != "unreliable"]
 
 
-def _finding(comparison: Comparison, usable: list[str]) -> str:
-    n_policies, leader = len(comparison.ranking), usable[0]
+def _finding(comparison: Comparison, usable: list[str], names: Mapping[str, str]) -> str:
+    n_policies, leader = len(comparison.ranking), names[usable[0]]
     better, contenders = comparison.better_than_logged, comparison.contenders
     if len(comparison.worse_than_logged) == len(usable):
         if len(usable) == 1:
@@ -56,7 +62,7 @@ def _finding(comparison: Comparison, usable: list[str]) -> str:
 
     is_best = n_policies > 1 and len(contenders) == 1
     best = f"{leader} is the best of the {n_policies} policies"
-    if is_best and leader in better:
+    if is_best and usable[0] in better:
         return best
     if not better:
         if is_best:
@@ -65,8 +71,8 @@ def _finding(comparison: Comparison, usable: list[str]) -> str:
             return f"{leader} cannot be told apart from {_LOGGING}"
         return f"No policy is shown to earn more than {_LOGGING}"
 
-    winner = better[0]
-    rivals = [name for name in contenders if name in usable and name != winner]
+    winner = names[better[0]]
+    rivals = [names[name] for name in contenders if name in usable and name != better[0]]
     if not rivals:
         return f"{winner} earns more than {_LOGGING}"
     return f"{winner} earns more than {_LOGGING}, but {listed(rivals, 3)} may be better still"

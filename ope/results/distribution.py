@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 from ope.diagnostics.risk import RiskEstimator
 from ope.diagnostics.verdicts import Estimate
 from ope.errors import InputError, show
-from ope.results.layout import preformatted
+from ope.results.layout import paragraph, preformatted
 from ope.results.result import Result
 from ope.results.risk import Curves, Risk, RiskMeasure, risk_text
+from ope.results.words import bearing_notes, outlier_warnings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -91,7 +92,12 @@ class ReturnDistribution:
         replace(self.result, risk=self.summary(worst=worst, below=below)).save_report(path)
 
     def __repr__(self) -> str:
-        return risk_text(self.summary(), self.result.confidence)
+        risk = self.summary()
+        lines = [risk_text(risk, self.result.confidence)]
+        for note in (*outlier_warnings(self.result), *bearing_notes(self.result)):
+            if note not in risk.reasons:
+                lines += paragraph(note, "Note: ")
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
         return preformatted(repr(self))

@@ -1,8 +1,10 @@
 """Lines of plain text that fit a terminal: paragraphs, tables and rounded numbers."""
 
 import math
+import re
 import textwrap
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from html import escape
 
@@ -11,6 +13,7 @@ from ope.errors import printable
 WIDTH = 80
 _GAP = "  "
 _CUT = "..."
+_WORD = re.compile(r"[^\W\d_]+|\d+")
 
 
 def rounded(value: float, interval: tuple[float, float], sign: str = "") -> tuple[str, str]:
@@ -47,7 +50,9 @@ def narrow_table(rows: Sequence[Sequence[str]], left_aligned: Sequence[int]) -> 
     """A table within the width. The names in its first column give way, and then its last cells."""
     others = max(map(width_of, table([["", *row[1:]] for row in rows], left_aligned)))
     room = max(WIDTH - others, 8)
-    lines = table([[abridged(row[0], room), *row[1:]] for row in rows], left_aligned)
+    names = abridged_apart([row[0] for row in rows[1:]], room)
+    names.setdefault(rows[0][0], abridged(rows[0][0], room))
+    lines = table([[names[row[0]], *row[1:]] for row in rows], left_aligned)
     return [line if width_of(line) <= WIDTH else _cut(line) for line in lines]
 
 
@@ -84,6 +89,24 @@ def abridged(name: str, width: int) -> str:
         shown = name[: kept // 2] + _CUT + name[len(name) - (kept + 1) // 2 :]
         kept -= 1
     return shown
+
+
+def abridged_apart(names: Sequence[str], width: int) -> dict[str, str]:
+    """Each name's short form. If some would look alike, the words that all share go first."""
+    short = {name: abridged(name, width) for name in names}
+    if len(set(short.values())) == len(short):
+        return short
+    too_long = {name: printable(name) for name in names if short[name] != printable(name)}
+    counts = [Counter(_WORD.findall(text)) for text in too_long.values()]
+
+    def unless_shared(match: re.Match[str]) -> str:
+        is_shared = len({count[match[0]] for count in counts}) == 1
+        return "\0" if is_shared else match[0]
+
+    for name, text in too_long.items():
+        marked = _WORD.sub(unless_shared, text)
+        short[name] = abridged(re.sub(r"[\W_]*\0[\W_]*", _CUT, marked), width)
+    return short
 
 
 def _cut(line: str) -> str:

@@ -72,6 +72,9 @@ class Result:
     factor_gains: pd.DataFrame | None = None
     _influential: pd.DataFrame | None = None  # None for a log that was read in blocks
 
+    # The notes that say only what else was run, or could have been. Printing leaves them out.
+    _routine_notes: frozenset[str] = frozenset()
+
     # What `weights` is made from: each scope's components, and each factor's unsupported mass.
     _weights_by_scope: dict[str, list[ComponentWeights]] = field(default_factory=dict)
     _unsupported: dict[str, float] = field(default_factory=dict)

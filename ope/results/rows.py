@@ -6,6 +6,7 @@ import math
 from typing import TYPE_CHECKING, NamedTuple
 
 from ope.diagnostics.verdicts import Estimate
+from ope.results.decision import usable_first
 from ope.results.layout import rounded
 from ope.results.words import LOGGED, level, logged_interval
 
@@ -13,12 +14,15 @@ if TYPE_CHECKING:
     from ope.results.comparison import Comparison
     from ope.results.result import Result
 
+_KEEP = 2  # the highest priority of a row
+
 
 class Row(NamedTuple):
     cells: list[str]
     verdict: str = "ok"
     reason: str = ""
     is_loss: bool = False  # whether the whole interval of a gain is below 0
+    priority: int = 0  # where not all rows fit, the highest stay
 
 
 class Table(NamedTuple):
@@ -88,7 +92,11 @@ def _or_unknown(value: float, interval: tuple[float, float], sign: str = "") -> 
 
 
 def policies_table(comparison: Comparison) -> Table:
-    """From the highest estimate down, and then the logging policy."""
+    """From the highest estimate down, and then the logging policy.
+
+    The leader and the logging policy are the last to be cut, and unreliable estimates the first.
+    """
+    leaders = {usable_first(comparison)[0], *comparison.better_than_logged[:1]}
     rows = []
     for name in comparison.ranking:
         best = comparison[name].recommended
@@ -99,9 +107,10 @@ def policies_table(comparison: Comparison) -> Table:
             standing = "worse"
         contends = "yes" if name in comparison.contenders else "no"
         cells = [name, *rounded(best.value, best.interval), standing, contends, best.verdict]
-        rows.append(Row(cells, best.verdict, next(iter(best.reasons), "")))
+        priority = _KEEP if name in leaders else int(best.verdict != "unreliable")
+        rows.append(Row(cells, best.verdict, next(iter(best.reasons), ""), priority=priority))
     first = comparison[comparison.ranking[0]]
     logged = _or_unknown(first.logged_value, logged_interval(first))
-    rows.append(Row([LOGGED, *logged, "", "", ""]))
+    rows.append(Row([LOGGED, *logged, "", "", ""], priority=_KEEP))
     titles = ["policy", "value", f"{level(first)} interval", "vs. log", "contender", "verdict"]
     return Table(titles, rows, (0, 3, 4, 5))

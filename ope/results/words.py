@@ -132,6 +132,12 @@ def outlier_warnings(result: Result) -> list[str]:
     ]
 
 
+def bearing_notes(result: Result) -> list[str]:
+    """The notes that may bear on the recommended estimate, and are not among its reasons."""
+    left_out = {*result._routine_notes, *result.recommended.reasons}
+    return [note for note in result.notes if note not in left_out]
+
+
 def influence_caveat(result: Result) -> str:
     """Why the influential episodes are unknown or only roughly known. Otherwise it is empty."""
     if result._influential is None:

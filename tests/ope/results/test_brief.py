@@ -4,6 +4,7 @@ import html
 import re
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 import pytest
 from rich.cells import cell_len
@@ -53,11 +54,45 @@ def test_a_plain_answer_and_its_details(result):
     assert all(re.search(f"^{name} ", plain.details(), re.MULTILINE) for name in result)
 
 
-def test_only_notes_on_other_estimators_wait_for_the_details(result):
-    name = result.recommended.name
-    notes = ("IS had to guess.", "Left out DM, as it is slow.", f"{name} had to guess.", "Odd.")
-    printed = str(replace(result, notes=notes))
-    assert [f"Note: {note}" in printed for note in notes] == [False, False, True, True]
+def test_a_note_is_routine_by_where_it_came_from_and_not_by_its_words(log):
+    own_notes = ("Left out 12 episodes that never ended.", "IS is the name of a site.")
+    frame = log.to_frame().drop(columns=["reward_x", "reward_y"])
+    whole = replace(ope.Episodes.from_frame(frame), notes=own_notes)
+    result = ope.evaluate(whole, coins(0.6, 0.6))
+    assert all(f"Note: {note}" in str(result) for note in own_notes)
+    assert "Left out DecIS" in result.details()
+    assert "Left out DecIS" not in str(result)
+    assert "--fit-behavior" in str(ope.evaluate(replace(whole, behavior=None), coins(0.6, 0.6)))
+
+
+def test_checkpoints_that_differ_only_in_the_middle_are_told_apart(log):
+    steps = [f"{i}00000" for i in range(1, 21)]
+    policies = {
+        f"checkpoints/run1/rl_model_{n}_steps.zip": coins(0.5, 0.4 + i / 100)
+        for i, n in enumerate(steps)
+    }
+    comparison = ope.compare(log, policies, estimators=["PDWIS"])
+    assert_fits(comparison)
+    rows = str(comparison).partition("verdict\n")[2].partition("\nlogged ")[0].splitlines()
+    assert len(rows) > 5
+    for row, name in zip(rows, comparison.ranking, strict=False):
+        assert f".{name.split('_')[2]}." in row.split()[0]
+
+
+def test_unreliable_estimates_on_top_do_not_crowd_out_the_winner():
+    rng = np.random.default_rng(0)
+    taken = rng.integers(2, size=2000)
+    frame = pd.DataFrame({"action_a": taken, "action_b": 0, "site": rng.integers(3, size=2000)})
+    frame = frame.assign(reward=taken + rng.normal(size=2000), behavior_prob=0.5)
+    policies = {f"wild{i}": coins(1 - i / 100, i / 20) for i in range(5, 19)}
+    policies["x" * 400 + "sound"] = coins(0.7, 0)
+    log = ope.Episodes.from_frame(frame)
+    comparison = ope.compare(log, policies, estimators=["WIS"], by="site")
+    assert comparison.better_than_logged == comparison.ranking[-1:]
+    assert_fits(comparison)
+    assert "sound earns more than the logging policy" in words(comparison)
+    assert re.search(r"sound .* better .*\nlogged ", str(comparison))
+    assert "sound: site" in str(comparison)
 
 
 def test_tables_that_were_asked_for_are_shown(result):

@@ -6,7 +6,7 @@ from dataclasses import fields, replace
 from typing import Any, TypeAlias
 
 from ope.api.comparison import comparison_of, policies_by_name
-from ope.api.decisions.answer import answer, with_gain
+from ope.api.decisions.answer import RiskOf, answer, with_gain
 from ope.api.decisions.columns import subgroups_of
 from ope.api.disk import solve_from_disk
 from ope.api.options import Options, check_episodes, declared_edges, make_problem, matched
@@ -91,7 +91,7 @@ def evaluate(
         n_jobs=n_jobs,
         client=client,
     )
-    [solution] = _solve_each(episodes, [policy], options)
+    [solution] = solve_each(episodes, [policy], options)
     return solution.result
 
 
@@ -108,7 +108,7 @@ def compare(
     if unknown:
         raise TypeError(f"compare() got an unexpected keyword argument {min(unknown)!r}")
     by_name = policies_by_name(policies)
-    solutions = _solve_each(episodes, list(by_name.values()), Options(**options))
+    solutions = solve_each(episodes, list(by_name.values()), Options(**options))
     return comparison_of(dict(zip(by_name, solutions, strict=True)))
 
 
@@ -137,7 +137,10 @@ def check(
 
 
 @stage("preparing the log and the policy")
-def _solve_each(episodes: Log | Source, policies: list[Any], options: Options) -> list[Solution]:
+def solve_each(
+    episodes: Log | Source, policies: list[Any], options: Options, risk_of: RiskOf | None = None
+) -> list[Solution]:
+    """A solution for each policy. `risk_of` applies to a log in memory."""
     workers = Workers(options.n_jobs, options.client)
     if isinstance(episodes, str | os.PathLike):
         episodes = open_log(
@@ -154,4 +157,6 @@ def _solve_each(episodes: Log | Source, policies: list[Any], options: Options) -
     subgroups = None if options.by is None else subgroups_of(episodes, options.by)
     shared = Shared()
     problems = (make_problem(episodes, policy, options) for policy in policies)
-    return [answer(replace(problem, shared=shared), subgroups, options) for problem in problems]
+    return [
+        answer(replace(problem, shared=shared), subgroups, options, risk_of) for problem in problems
+    ]

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ope.api.comparison import comparison_of
 from ope.api.decisions.answer import with_gain_and_influences
 from ope.api.estimating import Estimates, run_estimators
+from ope.api.evaluation import solve_each
 from ope.api.options import Options, check_episodes, make_problem
-from ope.api.solving import diagnose, solution_of
+from ope.api.solving import Solution, diagnose, solution_of
 from ope.diagnostics.agreement import paired_moments
 from ope.diagnostics.concerns import Level, worst_level
 from ope.diagnostics.returns import summarize_returns, tail_concerns
@@ -20,14 +22,19 @@ from ope.diagnostics.spread import SpreadCheck
 from ope.diagnostics.verdicts import VERDICTS, Estimate, on_doubted_log
 from ope.errors import InputError
 from ope.estimators.distribution import ReturnSample, logged_sample, model_samples, weighted_sample
-from ope.estimators.problem import Problem
+from ope.estimators.problem import Problem, Shared
+from ope.estimators.protocol import PointEstimate
 from ope.logs.episodes import Episodes
 from ope.logs.files import load
 from ope.logs.magnitudes import check_rewards
+from ope.policies.protocol import Policy
 from ope.progress import stage
+from ope.results.comparison import Comparison
 from ope.results.distribution import ReturnDistribution
 from ope.results.result import Result
+from ope.results.risk import Risk
 
+_METHODS = {"WIS", "Model"}
 _BY_MODEL = "The returns come from running the policy in a model fitted to the log."
 _BY_WEIGHTS = "The returns are the logged ones, reweighted, as"
 
@@ -70,39 +77,76 @@ def return_distribution(
     if isinstance(episodes, str | os.PathLike):
         episodes = load(episodes)
     check_episodes(episodes)
-    problem = make_problem(episodes, policy, options)
+    return _solve_for_distribution(make_problem(episodes, policy, options), options)
+
+
+def evaluate_with_risk(
+    episodes: Episodes,
+    policies: Mapping[str, Policy],
+    options: Options,
+    worst: Sequence[float],
+    below: Sequence[float],
+) -> Result | Comparison:
+    """As `evaluate`, or `compare` for several policies, with each result's `risk` filled in."""
+
+    @np.errstate(over="ignore", invalid="ignore")
+    @stage("estimating the distribution of the return")
+    def risk_of(problem: Problem, solution: Solution) -> Risk:
+        ran_the_defaults = not (options.estimators or options.groups) and options.interval == "t"
+        if ran_the_defaults and _METHODS & set(solution.points):
+            distribution = _distribution(problem, solution.points, solution.result)
+        else:
+            ungrouped = tuple((d,) for d in range(len(episodes.factors)))
+            plain = replace(problem, groups=ungrouped, shared=Shared())
+            distribution = _solve_for_distribution(plain, replace(options, interval="t"))
+        return distribution.summary(worst=worst, below=below)
+
+    solutions = solve_each(episodes, [*policies.values()] or [None], options, risk_of)
+    if len(policies) > 1:
+        return comparison_of(dict(zip(policies, solutions, strict=True)))
+    return solutions[0].result
+
+
+def _solve_for_distribution(problem: Problem, options: Options) -> ReturnDistribution:
     check_rewards(problem.episodes)
     estimates = run_estimators(problem, None)
+    if not _METHODS & set(estimates.points):
+        raise InputError(_why_neither(estimates))
     returns = summarize_returns(problem.episodes, problem.gamma)
     result = diagnose(problem, options, estimates, returns, paired_moments(estimates.points))
     result = with_gain_and_influences(problem, solution_of(problem, result, estimates))
+    return _distribution(problem, estimates.points, result)
 
+
+def _distribution(
+    problem: Problem, points: Mapping[str, PointEstimate], result: Result
+) -> ReturnDistribution:
+    """From the default estimators' work, among which is one of `_METHODS`."""
     logged = logged_sample(problem)
-    target, why = _choose(problem, estimates, result, logged)
+    target, why = _choose(problem, points, result, logged)
     return ReturnDistribution(
         method=target.mean.name,
         why=why,
         result=result,
         _target=target,
-        _logged=RiskEstimator(logged, _logged_mean(problem, result), logged, confidence),
+        _logged=RiskEstimator(logged, _logged_mean(problem, result), logged, result.confidence),
     )
 
 
 def _choose(
-    problem: Problem, estimates: Estimates, result: Result, logged: ReturnSample
+    problem: Problem, points: Mapping[str, PointEstimate], result: Result, logged: ReturnSample
 ) -> _Choice:
     """One method gives every measure, so that they are all of one distribution."""
     weights = None
     if "WIS" in result.estimates:
         weights = RiskEstimator(weighted_sample(problem), result["WIS"], logged, result.confidence)
     if "Model" not in result.estimates:
-        if weights is None:
-            raise InputError(_why_neither(estimates))
+        assert weights is not None
         return _Choice(weights, f"{_BY_WEIGHTS} no model was fitted to this log.")
     if weights is not None and weights.level < VERDICTS.index(result["Model"].verdict):
         return _Choice(weights, f"{_BY_WEIGHTS} the model's mean is in doubt.")
 
-    samples = model_samples(problem, estimates.points["Model"])
+    samples = model_samples(problem, points["Model"])
     if weights is not None and weights.level == Level.UNRELIABLE:
         weights = None
     are_sound = weights is not None and weights.level == Level.OK
@@ -134,7 +178,7 @@ def _logged_mean(problem: Problem, result: Result) -> Estimate:
 
 
 def _why_neither(estimates: Estimates) -> str:
-    reasons = [why for why, names in estimates.failed.items() if {"WIS", "Model"} & set(names)]
+    reasons = [why for why, names in estimates.failed.items() if _METHODS & set(names)]
     for why, names in estimates.skipped:
         if "Model" in names:
             reasons.append(f"No model was fitted, as {why}: select fewer episodes.")

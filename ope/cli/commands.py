@@ -133,6 +133,7 @@ def evaluate(
     from ope.api import evaluation
     from ope.api.estimators import checked_estimators
     from ope.api.options import Options, check_gamma, check_interval
+    from ope.api.risk import evaluate_with_risk
     from ope.cli.output import json_text, working
     from ope.logs.formats.saving import writable
     from ope.logs.streaming.source import open_log
@@ -171,12 +172,13 @@ def evaluate(
         targets = policies.load(actions_of(episodes))
         options["groups"] = values.groups(groups, episodes.factors)
         options["client"] = client
-        if len(targets) > 1:
+        if risk.asked_for:
+            worst, below = risk.worst or (), risk.below or ()
+            answer = evaluate_with_risk(opened, targets, Options(**options), worst, below)
+        elif len(targets) > 1:
             answer = evaluation.compare(opened, targets, **options)
         else:
             answer = evaluation.evaluate(opened, _only(targets), **options)
-        if risk.asked_for:
-            answer = risk.added_to(answer, episodes, targets, options)
 
     if report:  # first, so that it is written even if the reader of a pipe stops early
         from ope.results.page import save_page  # loads matplotlib

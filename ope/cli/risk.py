@@ -1,21 +1,15 @@
 """The flags of `ope evaluate` that ask how bad an episode can get."""
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Annotated, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated
 
 from ope.cli.flags import flag
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping
-
-    from ope.logs.episodes import Episodes
-    from ope.policies.protocol import Policy
     from ope.results.comparison import Comparison
     from ope.results.result import Result
 
 _PANEL = "Risk"
-# The options of `evaluate` that `return_distribution` has too.
-_OPTIONS = ("gamma", "structure", "confidence", "fit_behavior", "device", "seed")
 
 
 @dataclass(frozen=True)
@@ -40,28 +34,6 @@ class RiskFlags:
             checked_share("--worst", share)
         for x in self.below or ():
             checked_return("--below", x)
-
-    def added_to(
-        self,
-        answer: "Result | Comparison",
-        episodes: "Episodes",
-        targets: "Mapping[str, Policy]",
-        options: "Mapping[str, Any]",
-    ) -> "Result | Comparison":
-        """The answer, with the `risk` of each policy's result filled in."""
-        from ope.api.risk import return_distribution
-        from ope.results.result import Result
-
-        def with_risk(result: Result, policy: "Policy | None") -> Result:
-            shared = {name: options[name] for name in _OPTIONS}
-            distribution = return_distribution(episodes, policy, **shared)
-            risk = distribution.summary(worst=self.worst or (), below=self.below or ())
-            return replace(result, risk=risk)
-
-        if isinstance(answer, Result):
-            return with_risk(answer, next(iter(targets.values()), None))
-        results = {name: with_risk(one, targets[name]) for name, one in answer.results.items()}
-        return replace(answer, results=results)
 
 
 def risk_paragraphs(answer: "Result | Comparison") -> list[str]:

@@ -1,6 +1,8 @@
 """Solve a problem, and add to its result what a decision needs beside the value."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeAlias
 
 from ope.api.decisions.columns import Subgroups
 from ope.api.decisions.factors import factor_gain_table
@@ -11,9 +13,15 @@ from ope.api.options import Options, factors_to_change
 from ope.api.solving import Solution, solve
 from ope.estimators.problem import Problem
 from ope.results.result import Result
+from ope.results.risk import Risk
+
+# Measures a policy's risk while its solution still holds every estimator's fits.
+RiskOf: TypeAlias = Callable[[Problem, Solution], Risk]
 
 
-def answer(problem: Problem, subgroups: Subgroups | None, options: Options) -> Solution:
+def answer(
+    problem: Problem, subgroups: Subgroups | None, options: Options, risk_of: RiskOf | None = None
+) -> Solution:
     """For a log in memory. What must be refused is refused before anything is fitted."""
     factors = factors_to_change(options.factor_gains, problem)
     notes = []
@@ -22,7 +30,9 @@ def answer(problem: Problem, subgroups: Subgroups | None, options: Options) -> S
 
     solution = solve(problem, options)
     result = with_gain_and_influences(problem, solution)
-    result = replace(result, notes=(*result.notes, *notes))
+    result = replace(result, notes=(*notes, *result.notes))
+    if risk_of is not None:
+        result = replace(result, risk=risk_of(problem, solution))
     if subgroups is not None:
         table = subgroup_table(problem, subgroups, options)
         result = replace(result, by=options.by, subgroups=table)

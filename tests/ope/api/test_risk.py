@@ -13,6 +13,7 @@ from gymnasium import spaces
 from scipy import stats
 
 import ope
+from ope.api.estimating import run_estimators
 from ope.cli import main
 from ope.structure.state import MAX_COLUMNS
 from tests.logs import coins, logged, table, target_of
@@ -312,6 +313,40 @@ def test_the_command_line_gives_text_and_json(tmp_path, capsys):
     assert "Mean of the worst 25%" in capsys.readouterr().out
     assert main([*line, "--worst", "5"]) == 1
     assert "--worst is 5" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("flags", "n_runs"), [([], 1), (["--estimator", "DM"], 2)])
+def test_the_command_reuses_its_fits_for_the_same_risk(
+    flags, n_runs, tmp_path, capsys, monkeypatch
+):
+    log = episodes(storm_frame(200), 2)
+    log.save(tmp_path / "log.parquet")
+    expected = ope.return_distribution(log, coins(0.5, 0.5)).cvar(0.25)
+    runs = []
+
+    def counted(problem, asked):
+        runs.append(asked)
+        return run_estimators(problem, asked)
+
+    for module in ("risk", "solving"):
+        monkeypatch.setattr(f"ope.api.{module}.run_estimators", counted)
+    (tmp_path / "fair.py").write_text("import ope\ncoins = ope.FactoredPolicy([[0.5, 0.5]] * 2)")
+    monkeypatch.chdir(tmp_path)
+    line = "evaluate log.parquet --policy fair:coins --worst 0.25 --json"
+    assert main([*line.split(), *flags]) == 0
+    found = json.loads(capsys.readouterr().out)["risk"]["measures"][1]["target"]
+    assert [found["value"], *found["interval"]] == pytest.approx(
+        [expected.value, *expected.interval]
+    )
+    assert len(runs) == n_runs
+
+
+def test_the_printout_has_the_warnings_of_the_mean():
+    frame = storm_frame(100).filter(regex="^(?!behavior|reward_)")
+    frame["reward"] = np.where(frame.index == 7, 1000.0, frame.index % 3)
+    printed = " ".join(str(ope.return_distribution(episodes(frame, 2), coins(0.6, 0.6))).split())
+    assert "Check it for a typo" in printed
+    assert "rest on fits alone" in printed
 
 
 @pytest.mark.slow

@@ -103,6 +103,7 @@ def _concerns_of_all(
                 yield markov.window_note(one)
             case FitEvidence():
                 yield from fits.coverage_concerns(name, one, problem)
+                yield from fits.blending_concerns(one, problem)
             case TableModelEvidence():
                 yield from fits.missing_parents(one.dynamics)
                 if problem.policy is not None and has_memory(problem.policy):

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 
-from ope.diagnostics import thresholds
+from ope.diagnostics import stakes, thresholds
 from ope.diagnostics.concerns import Concern, Level
 from ope.diagnostics.weights import ess_concerns
 from ope.errors import listed
 from ope.estimators.evidence import ValueFunctionEvidence
 from ope.estimators.problem import Problem
+from ope.learners.choice import has_continuous_states
 from ope.learners.dynamics.tables import Dynamics, Search
 from ope.learners.evidence import FitEvidence
 from ope.learners.transitions import has_time_limit
@@ -32,6 +33,10 @@ TOO_COARSE = Concern(
     Level.CAUTION,
     "The fitted value function is too coarse: its errors still follow the state. Log more, or use "
     "WDR, which corrects it.",
+)
+_BLENDED = (
+    "The fit's errors follow the target's choices, so it blends states that the target tells "
+    "apart. If numbers in the state are ids, write them as text. Otherwise use WDR."
 )
 
 
@@ -65,6 +70,21 @@ def _pooling_note(name: str, fit: FitEvidence) -> Concern:
         "for that."
     )
     return Concern(Level.OK, reason, fit.bias)
+
+
+def blending_concerns(fit: FitEvidence, problem: Problem) -> Iterator[Concern]:
+    """Against bins and slopes whose errors lean one way where the target favors the action.
+
+    The target then chooses by something in the state that the fit smooths away.
+    """
+    if fit.by_row is None or not has_continuous_states(problem.episodes):
+        return
+    stake = stakes.stake_of_own_step(fit.by_row, problem)
+    if stake is None or abs(stake.shift) <= thresholds.LONE_STAKE * stake.stderr:
+        return
+    level = stakes.level_of([stake], fit, problem)
+    if level > Level.OK:
+        yield Concern(level, _BLENDED, stake.bound)
 
 
 def outliving_concerns(outliving: float, problem: Problem) -> Iterator[Concern]:

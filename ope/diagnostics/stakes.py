@@ -91,6 +91,12 @@ def plain_stakes(influence: Array, problem: Problem) -> list[Stake]:
     return [summed(influence * sums_before(pulls, steps, window), problem) for window in WINDOWS]
 
 
+def stake_of_own_step(influence: Array, problem: Problem) -> Stake | None:
+    """For a fit with these (S,) influences, that blends states which the target tells apart."""
+    pulls = _pulls(problem)
+    return None if pulls is None else summed(influence * pulls, problem)
+
+
 def stake_of_confounding(influence: Array, clues: Sequence[Clue], problem: Problem) -> Stake:
     """For a value with these (S,) influences, where the behavior saw more than the log holds.
 

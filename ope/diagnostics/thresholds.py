@@ -106,6 +106,8 @@ P_CERTAIN = 1e-5
 P_HIDDEN = 1e-3
 # A stake is a first-order estimate of a bias. At so many standard errors it is more than noise.
 CLEAR_STAKE = 3
+# With no failed test behind it, a stake must show by itself, at so many.
+LONE_STAKE = 4
 # The bias is taken to be at most the estimate, times this if it is clear, plus so many standard
 # errors. The interval's own margin for noise comes on top.
 STAKE_MARGIN = 1.5

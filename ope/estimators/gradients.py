@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ope.estimators.sums import Sums
+from ope.logs.rewards import total
 from ope.spaces import Array
 
 
@@ -32,7 +33,9 @@ def self_normalized(sums: Sums, discounts: Array) -> Gradient:
     """Of Σ_t γ^t Σ_n w r / Σ_n w."""
     divisor = sums.divisor
     by_wr = discounts / divisor
-    return Gradient(by_wr, -by_wr * sums.wr.sum(axis=0) / divisor)
+    by_w = total(list(sums.wr)) * by_wr
+    by_w /= divisor
+    return Gradient(by_wr, np.negative(by_w, out=by_w))
 
 
 def pooled(sums: Sums, discounts: Array) -> Gradient:

@@ -37,20 +37,25 @@ class Sums:
     def __add__(self, other: "Sums") -> "Sums":
         """An episode that has ended keeps its last weight and earns 0."""
         long, short = (self, other) if len(self.w) >= len(other.w) else (other, self)
-        horizon, shared = len(long.w), slice(len(short.w))
-        short_shift = _held(short.shift, horizon)
-        shift = np.maximum(long.shift, short_shift)
-        # At each step, the side with the larger shift keeps its scale.
-        long_leads = long.shift >= short_shift
-        lesser_scale = np.exp(np.minimum(long.shift, short_shift) - shift)
-        long_scale = np.maximum(lesser_scale, long_leads)
-        short_scale = np.maximum(lesser_scale, ~long_leads)
+        shared, later = slice(len(short.w)), slice(len(short.w), None)
+        shift = np.maximum(long.shift, short.shift[-1])
+        shift[shared] = np.maximum(long.shift[shared], short.shift)
 
-        w = long_scale * long.w + short_scale * _held(short.w, horizon)
-        ww = long_scale**2 * long.ww + short_scale**2 * _held(short.ww, horizon)
-        wr, rr = long_scale * long.wr, long.rr.copy()
-        wr[:, shared] += short_scale[shared] * short.wr
+        # The horizon may be most of the log, so the long side's arrays are made only once.
+        scale = rescaling(long.shift, shift)
+        w, wr, rr = scale * long.w, scale * long.wr, long.rr.copy()
+        ww = np.square(scale, out=scale)
+        ww *= long.ww
+
+        scale = rescaling(short.shift, shift[shared])
+        w[shared] += scale * short.w
+        ww[shared] += scale**2 * short.ww
+        wr[:, shared] += scale * short.wr
         rr[shared] += short.rr
+
+        scale = rescaling(short.shift[-1], shift[later])
+        w[later] += scale * short.w[-1]
+        ww[later] += scale**2 * short.ww[-1]
         return Sums(self.n + other.n, shift, w, ww, wr, rr)
 
     @property
@@ -71,10 +76,7 @@ class Sums:
         return np.asarray(self.w * self.w / np.maximum(self.ww, 1))
 
 
-def _held(by_step: Array, horizon: int) -> Array:
-    """(horizon,) with the last value repeated."""
-    if len(by_step) == horizon:
-        return by_step
-    held = np.full(horizon, by_step[-1])
-    held[: len(by_step)] = by_step
-    return held
+def rescaling(own_shift: Array, shift: Array) -> Array:
+    """(T,) what brings weights from their own shift to another."""
+    gap = own_shift - shift
+    return np.asarray(np.exp(gap, out=gap))

@@ -66,7 +66,7 @@ class Table:
             n_combinations = len(counts) * parent.size
             if n_combinations > _MAX_COMBINATIONS:
                 raise TooManyCells
-            cells = cells * parent.size
+            cells *= parent.size
             cells += parent.codes
             counts = np.bincount(cells, minlength=n_combinations)
             occurs = counts > 0

@@ -30,6 +30,9 @@ from ope.logs.streaming.workers import Workers
 from ope.logs.table.factor_columns import WHOLE
 from ope.progress import stage
 
+# The weights wait in memory for the second pass if those of the whole log would take no more.
+KEEP_BYTES = 300_000_000
+
 
 # Weights may overflow. The verdict says so, and a warning would only repeat it.
 @np.errstate(over="ignore", invalid="ignore")
@@ -40,7 +43,7 @@ def solve_from_disk(source: Source, policy: Any, options: Options, workers: Work
         problem = make_problem(source.sample, policy, options)
         check_rewards(problem.episodes)
         sampled = run_estimators(problem, options.estimators)
-        instructions = _instructions(source, problem, sampled.points)
+        instructions = _instructions(source, problem, sampled.points, workers)
         try:
             with stage(f"reading {len(source.blocks):,} blocks for the values"):
                 first_pass = partial(disk_passes.first_pass, instructions)
@@ -51,10 +54,11 @@ def solve_from_disk(source: Source, policy: Any, options: Options, workers: Work
             source = source.sampling(Span(*error.args), is_unlike)
     _check_end_flags(first)
     second_pass = partial(
-        disk_passes.second_pass, _for_second_pass(instructions, first), first.sums
+        disk_passes.second_pass, _for_second_pass(instructions, first), first.sums, first.kept
     )
-    with stage(f"reading {len(source.blocks):,} blocks again, for the intervals"):
+    with stage(f"going over {len(source.blocks):,} blocks again, for the intervals"):
         second = reduce(add, workers.map(second_pass, jobs))
+    first.kept.clear()  # the checks need the memory
 
     plan = instructions.plan
     passes = Passes(first.sums, second.tails, second.moments)
@@ -80,8 +84,10 @@ def solve_from_disk(source: Source, policy: Any, options: Options, workers: Work
 
 
 def _instructions(
-    source: Source, problem: Problem, sampled: Mapping[str, PointEstimate]
+    source: Source, problem: Problem, sampled: Mapping[str, PointEstimate], workers: Workers
 ) -> Instructions:
+    # A cluster would have to send the weights here and back.
+    keep_bytes = KEEP_BYTES if workers.client is None else 0
     built_in = [ESTIMATORS.get(name) for name in sampled]
     weighted = [one for one in built_in if isinstance(one, ImportanceSampling)]
     return Instructions(
@@ -91,6 +97,7 @@ def _instructions(
         groups=problem.groups,
         plan=replace(Plan.of(problem, weighted), horizon=source.horizon),
         reward_parts=disk_passes.reward_parts(problem),
+        kept_bytes_per_row=keep_bytes / source.blocks[-1].stop,
     )
 
 

@@ -1,12 +1,12 @@
-"""What a worker does with some blocks of a log on disk. Its answers are small, and add up."""
+"""What a worker does with some blocks of a log on disk. Its answers add up."""
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from itertools import product
 from operator import add
-from typing import TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -16,10 +16,11 @@ from ope.errors import MissingData
 from ope.estimators import passes
 from ope.estimators.importance import Plan, weighted_views
 from ope.estimators.moments import Moments
-from ope.estimators.passes import Method, View
+from ope.estimators.passes import Method, View, WeightedViews
 from ope.estimators.problem import Problem, discounts_up_to
 from ope.estimators.sums import Sums
 from ope.estimators.tails import Tails
+from ope.estimators.weights import WeightedRewards
 from ope.logs.arrays import Group
 from ope.logs.episodes import Episodes
 from ope.logs.rewards import remainder_of, unowned
@@ -47,6 +48,7 @@ class Instructions:
     groups: tuple[Group, ...]
     plan: Plan
     reward_parts: frozenset[str | int]  # those that the sample has
+    kept_bytes_per_row: float  # the most that a block's weights may take between the passes
 
     @property
     def discounts(self) -> Array:
@@ -61,12 +63,22 @@ class UnlikeTheSample(Exception):
     """
 
 
+class WeightedBlock(NamedTuple):
+    views: WeightedViews
+    n_episodes: int
+
+
+# The blocks that need not be read again.
+Kept: TypeAlias = dict[Span, WeightedBlock]
+
+
 @dataclass(frozen=True, eq=False)
 class FirstPass:
     sums: dict[View, Sums]
     returns: Returns
     n_ended: int  # episodes with an end flag
     has_joint: bool  # whether the behavior's joint probability is anywhere more than a product
+    kept: Kept
 
     def __add__(self, other: "FirstPass") -> "FirstPass":
         return FirstPass(
@@ -74,6 +86,7 @@ class FirstPass:
             self.returns + other.returns,
             self.n_ended + other.n_ended,
             self.has_joint or other.has_joint,
+            self.kept | other.kept,
         )
 
 
@@ -111,9 +124,11 @@ def first_pass(instructions: Instructions, job: Job) -> FirstPass:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def second_pass(instructions: Instructions, sums: Mapping[View, Sums], job: Job) -> SecondPass:
-    logs = instructions.reader.episodes(*job)
-    return reduce(add, (_second_pass_over(log, sums, instructions) for log in logs))
+def second_pass(
+    instructions: Instructions, sums: Mapping[View, Sums], kept: Kept, job: Job
+) -> SecondPass:
+    blocks = _weighted_blocks(instructions, kept, job)
+    return reduce(add, (_second_pass_over(block, sums, instructions) for block in blocks))
 
 
 def is_unlike_the_sample(instructions: Instructions, log: Episodes) -> bool:
@@ -129,23 +144,55 @@ def _first_pass_over(log: Episodes, span: Span, instructions: Instructions) -> F
     if not reward_parts(problem) <= instructions.reward_parts:
         raise UnlikeTheSample(*span)
     try:
-        sums = passes.first_pass(weighted_views(problem, instructions.plan, instructions.discounts))
+        views = weighted_views(problem, instructions.plan, instructions.discounts)
+        sums, copies = _sums_and_copies(views, instructions.kept_bytes_per_row * log.n_steps)
     except MissingData:
         raise UnlikeTheSample(*span) from None
     n_ended = 0
     if log.terminated is not None:
         n_ended = int(np.count_nonzero(log.terminated | np.asarray(log.truncated)))
     has_joint = log.behavior is not None and log.behavior.joint is not None
-    return FirstPass(sums, summarize_returns(log, instructions.gamma), n_ended, has_joint)
+    kept = {} if copies is None else {span: WeightedBlock(copies, len(log))}
+    return FirstPass(sums, summarize_returns(log, instructions.gamma), n_ended, has_joint, kept)
+
+
+def _sums_and_copies(
+    views: WeightedViews, max_bytes: float
+) -> tuple[dict[View, Sums], WeightedViews | None]:
+    """The first pass over a block, and its weights for the second if they all fit."""
+    sums: dict[View, Sums] = {}
+    copies: list[tuple[View, WeightedRewards]] = []
+    do_all_fit = True
+    for view, weights in views:
+        sums |= passes.first_pass([(view, weights)])
+        copy = weights.compact(max_bytes) if do_all_fit else None
+        if copy is None:
+            do_all_fit = False
+        else:
+            copies.append((view, copy))
+            max_bytes -= copy.n_bytes
+    return sums, copies if do_all_fit else None
+
+
+def _weighted_blocks(instructions: Instructions, kept: Kept, job: Job) -> Iterator[WeightedBlock]:
+    """Each block as it was kept, or else read and weighted again."""
+    rows, spans = job
+    logs = instructions.reader.episodes(rows, [span for span in spans if span not in kept])
+    for span in spans:
+        if span in kept:
+            yield kept[span]
+        else:
+            problem = _problem(next(logs), instructions)
+            views = weighted_views(problem, instructions.plan, instructions.discounts)
+            yield WeightedBlock(views, len(problem.episodes))
 
 
 def _second_pass_over(
-    log: Episodes, sums: Mapping[View, Sums], instructions: Instructions
+    block: WeightedBlock, sums: Mapping[View, Sums], instructions: Instructions
 ) -> SecondPass:
     plan, discounts = instructions.plan, instructions.discounts
-    views = weighted_views(_problem(log, instructions), plan, discounts)
-    influences = {method: np.zeros(len(log)) for method in plan.methods}
-    tails = passes.second_pass(views, sums, discounts, influences)
+    influences = {method: np.zeros(block.n_episodes) for method in plan.methods}
+    tails = passes.second_pass(block.views, sums, discounts, influences)
 
     moments = {method: Moments.of(influence) for method, influence in influences.items()}
     by_name = {one.name: influences[plan.method(one)] for one in plan.estimators}

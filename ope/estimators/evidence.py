@@ -3,7 +3,8 @@
 Evidence states facts. `diagnostics/checks.py` decides what they mean for the verdict.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
@@ -51,6 +52,8 @@ class WeightEvidence:
     components: tuple[ComponentWeights, ...]  # with one step, for `IS` and `WIS`
     by_step: tuple[ComponentWeights, ...] = ()  # what `Result.weights` shows for the scope
     pooled: bool = False  # whether one sum of weights normalizes all the steps
+    # (N,) the move without each episode, for those components that had it worked out in passing.
+    shifts: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def ess(self) -> float:

@@ -71,7 +71,9 @@ def estimate_together(
     """Several estimators on a log in memory, with the weights that they share computed once."""
     plan = Plan.of(problem, estimators)
     views = weighted_views(problem, plan, problem.discounts)
-    passes = both_passes(views, plan.methods, problem.discounts, len(problem.episodes))
+    passes = both_passes(
+        views, plan.methods, problem.discounts, len(problem.episodes), leave_out=True
+    )
     return point_estimates(problem, plan, passes, problem.discounts)
 
 
@@ -90,6 +92,7 @@ def point_estimates(
             components=passes.weights_of(scope, method.form.per_decision),
             by_step=passes.weights_of(scope, per_decision=True),
             pooled=FORMS[estimator.form].pooled,
+            shifts=passes.shifts.get(method, {}),
         )
         estimates[estimator.name] = PointEstimate(
             parts,

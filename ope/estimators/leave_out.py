@@ -5,22 +5,21 @@ in floating point if n has nearly all the weight, so the heaviest episode of eac
 from the sums. Axes: N episodes, T steps, n episodes of a block.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ope.estimators.blocks import cut, discounted
+from ope.estimators.evidence import WeightEvidence
 from ope.estimators.forms import FORMS
 from ope.estimators.importance import ImportanceSampling, Plan, components_of
+from ope.estimators.leave_out_light import SAFE_ESS, shifts_after_the_end
 from ope.estimators.problem import Problem
 from ope.estimators.scopes import Component
 from ope.estimators.sums import Sums
 from ope.spaces import Array
-
-# With this effective sample size, no episode has over half of a step's weight.
-_SAFE_ESS = 4
 
 
 class _Block(NamedTuple):
@@ -66,17 +65,18 @@ class _Steps:
 
 
 def shifts_without_each(
-    problem: Problem, estimator: ImportanceSampling, sums: Sequence[Sums]
+    problem: Problem, estimator: ImportanceSampling, weights: WeightEvidence
 ) -> Array:
-    """(N,) the estimate without each episode, less the estimate. The form is WIS or PDWIS.
-
-    `sums` are those behind the estimate, for each component.
-    """
+    """(N,) the estimate without each episode, less the estimate. The form is WIS or PDWIS."""
     shifts = np.zeros(len(problem.episodes))
     discounts = problem.discounts if FORMS[estimator.form].per_decision else np.ones(1)
-    for blocks, own_sums in zip(_blocks_by_component(problem, estimator), sums, strict=True):
-        if own_sums.ess.min() >= _SAFE_ESS:  # this spares a pass over the weights
-            steps = _Steps.of_all(own_sums)
+    for component, own in zip(_components(problem, estimator), weights.components, strict=True):
+        if component.name in weights.shifts:
+            shifts += weights.shifts[component.name]
+            continue
+        blocks = _blocks(component, problem)
+        if own.sums.ess.min() >= SAFE_ESS:  # this spares a pass over the weights
+            steps = _Steps.of_all(own.sums)
         else:
             steps = _summarize(blocks, len(discounts))
         np.add.at(shifts, steps.heaviest, discounts * (steps.mean_rest - steps.mean))
@@ -88,24 +88,26 @@ def shifts_without_each(
 def largest_shares(problem: Problem, estimator: ImportanceSampling) -> Array:
     """(N,) each episode's largest share of a step's weight, where it is the heaviest; else 0."""
     shares = np.zeros(len(problem.episodes))
-    for blocks in _blocks_by_component(problem, estimator):
-        steps = _summarize(blocks, problem.horizon)
+    for component in _components(problem, estimator):
+        steps = _summarize(_blocks(component, problem), problem.horizon)
         np.maximum.at(shares, steps.heaviest, steps.share)
     return shares
 
 
-def _blocks_by_component(problem: Problem, estimator: ImportanceSampling) -> Iterator[list[_Block]]:
-    positions = np.arange(len(problem.episodes))
-    log_sample_weights = np.log(problem.sample_weights)
+def _components(problem: Problem, estimator: ImportanceSampling) -> Iterator[Component]:
+    per_decision = FORMS[estimator.form].per_decision
     for component in components_of(problem, Plan.of(problem, [estimator]), estimator.scope):
-        if not FORMS[estimator.form].per_decision:
-            component = _whole_episodes(component, problem)
-        blocks = []
-        for block in component.blocks or problem.blocks:
-            log_w = block.accumulate(component.log_ratios)
-            log_w += log_sample_weights[block.episodes]
-            blocks.append(_Block(positions[block.episodes], log_w, block.read(component.rewards)))
-        yield blocks
+        yield component if per_decision else _whole_episodes(component, problem)
+
+
+def _blocks(component: Component, problem: Problem) -> list[_Block]:
+    positions = np.arange(len(problem.episodes))
+    blocks = []
+    for block in component.blocks or problem.blocks:
+        log_w = block.accumulate(component.log_ratios)
+        log_w += np.log(problem.sample_weights[block.episodes])
+        blocks.append(_Block(positions[block.episodes], log_w, block.read(component.rewards)))
+    return blocks
 
 
 def _whole_episodes(component: Component, problem: Problem) -> Component:
@@ -169,30 +171,9 @@ def _shifts_of_the_rest(block: _Block, steps: _Steps, discounts: Array) -> Array
     if length < len(discounts):
         later = slice(length, None)
         stakes = discounts[later] * mean[later]
-        shifts += _shifts_after_the_end(block, steps.heaviest[later], log_total[later], stakes)
-    return np.asarray(shifts)
-
-
-def _shifts_after_the_end(block: _Block, heaviest: Array, log_total: Array, stakes: Array) -> Array:
-    """(n,) Σ_t stakes[t] s / (1 - s) for ended episodes' shares s, given (later steps,) arrays.
-
-    All steps times all episodes could be far more than the log's rows. So the series s + s² + ...
-    serves the light episodes, whose powers factor into one part by step and one by episode.
-    """
-    light_share, n_terms = 0.01, 6
-    has_weight = np.isfinite(log_total)
-    if not has_weight.any():
-        return np.zeros(len(block.episodes))
-    least = log_total[has_weight].min()
-    by_step = np.where(has_weight, np.exp(least - log_total), 0)
-    by_episode = np.exp(block.log_w[-1] - least)  # each one's largest share at any later step
-    shifts = np.zeros(len(by_episode))
-    for k in range(1, n_terms + 1):
-        shifts += by_episode**k * (stakes @ by_step**k)
-    could_be_heaviest = np.isin(block.episodes, heaviest)
-    for n in np.flatnonzero((by_episode > light_share) | could_be_heaviest):
-        shares = np.where(heaviest == block.episodes[n], 0, by_episode[n] * by_step)
-        shifts[n] = stakes @ (shares / (1 - shares))
+        shifts += shifts_after_the_end(
+            block.episodes, block.log_w[-1], steps.heaviest[later], log_total[later], stakes
+        )
     return np.asarray(shifts)
 
 

@@ -7,7 +7,7 @@ maps each over a file.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
@@ -15,12 +15,13 @@ import numpy as np
 
 from ope.estimators import equations
 from ope.estimators.evidence import ComponentWeights
-from ope.estimators.forms import Form
+from ope.estimators.forms import FORMS, Form
+from ope.estimators.leave_out_light import EVEN_ESS, SAFE_ESS, light_shifts
 from ope.estimators.moments import Moments
 from ope.estimators.scopes import Scope
 from ope.estimators.sums import Sums
 from ope.estimators.tails import Tails, steps_that_matter, tail_size
-from ope.estimators.weights import Weights
+from ope.estimators.weights import WeightedRewards, Weights
 from ope.spaces import Array
 
 
@@ -43,7 +44,7 @@ class View(NamedTuple):
         return self.scope == method.scope and self.per_decision == method.form.per_decision
 
 
-WeightedViews: TypeAlias = Iterable[tuple[View, Weights]]
+WeightedViews: TypeAlias = Iterable[tuple[View, WeightedRewards]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,8 @@ class Passes:
     sums: Mapping[View, Sums]
     tails: Mapping[View, Tails]
     influences: Mapping[Method, Array | Moments]
+    # (N,) by component: how far it moves without each episode, where that was worked out.
+    shifts: Mapping[Method, Mapping[str, Array]] = field(default_factory=dict)
 
     @cached_property
     def weights(self) -> dict[View, ComponentWeights]:
@@ -109,17 +112,30 @@ def second_pass(
 
 
 def both_passes(
-    views: WeightedViews, methods: Iterable[Method], discounts: Array, n_episodes: int
+    views: WeightedViews,
+    methods: Iterable[Method],
+    discounts: Array,
+    n_episodes: int,
+    *,
+    leave_out: bool = False,
 ) -> Passes:
-    """For a log in memory. Only one component's weights are held at a time."""
+    """For a log in memory. Only one component's weights are held at a time.
+
+    `leave_out` adds the shifts of PDWIS, where its weights are too uneven for influences to serve.
+    """
     influences = {method: np.zeros(n_episodes) for method in methods}
     sums: dict[View, Sums] = {}
     tails: dict[View, Tails] = {}
-    for view in views:
-        sums |= first_pass([view])
-        tails |= second_pass([view], sums, discounts, influences)
-        del view  # before the next is computed
-    return Passes(sums, tails, influences)
+    shifts: dict[Method, dict[str, Array]] = {}
+    for view, weights in views:
+        sums |= first_pass([(view, weights)])
+        tails |= second_pass([(view, weights)], sums, discounts, influences)
+        pdwis = Method(view.scope, FORMS["PDWIS"])
+        is_wanted = leave_out and view.per_decision and pdwis in influences
+        if is_wanted and SAFE_ESS <= sums[view].ess.min() < EVEN_ESS:
+            shifts.setdefault(pdwis, {})[view.component] = light_shifts(weights, discounts)
+        del weights  # before the next are computed
+    return Passes(sums, tails, influences, shifts)
 
 
 def parts_of(method: Method, sums: Mapping[View, Sums], discounts: Array) -> dict[str, float]:

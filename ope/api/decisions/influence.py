@@ -19,6 +19,7 @@ from ope.estimators.evidence import WeightEvidence
 from ope.estimators.forms import FORMS
 from ope.estimators.importance import ImportanceSampling
 from ope.estimators.leave_out import largest_shares, shifts_without_each
+from ope.estimators.leave_out_light import EVEN_ESS
 from ope.estimators.problem import Problem
 from ope.estimators.protocol import Assumption, PointEstimate
 from ope.learners.evidence import FitEvidence
@@ -28,8 +29,6 @@ from ope.spaces import Array
 MAX_ROWS = 10_000
 EXACT, FIRST_ORDER, ROUGH = "exact", "first order", "rough"
 
-# With this effective sample size, no episode has over 2% of the weight.
-_EVEN_ESS = 2500
 # A doubly robust estimate is made again without each of a few episodes that have this share of it.
 _HEAVY_SHARE, _MAX_HEAVY = 0.1, 3
 # A reward is an outlier if it lies this many times their range beyond all other episodes' rewards.
@@ -91,10 +90,9 @@ def _shifts(problem: Problem, name: str, point: PointEstimate) -> _Shifts:
         form = FORMS[estimator.form]
         if estimator.form in ("IS", "PDIS"):
             return _Shifts(scale * influence, EXACT)
-        if not form.pooled and _ess(point) < _EVEN_ESS:
+        if not form.pooled and _ess(point) < EVEN_ESS:
             [weights] = [one for one in point.evidence if isinstance(one, WeightEvidence)]
-            sums = [component.sums for component in weights.components]
-            return _Shifts(shifts_without_each(problem, estimator, sums), EXACT)
+            return _Shifts(shifts_without_each(problem, estimator, weights), EXACT)
         return _Shifts(scale * influence, FIRST_ORDER)
 
     fits = [one for one in point.evidence if isinstance(one, FitEvidence)]

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import ope
+from ope.api import disk
 from ope.cli import main
 from ope.estimators.catalog import ESTIMATORS
 from ope.estimators.importance import ImportanceSampling
@@ -146,7 +147,9 @@ def test_a_factor_that_earns_only_outside_the_sample_can_still_be_cut_short(tmp_
     assert streamed["DecPDIS"].verdict == "unreliable"
 
 
-def test_columns_that_only_the_sample_needs_are_read_once(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("keep_bytes", "n_reads"), [(0, 3), (10**6, 2)])
+def test_columns_are_read_no_more_often_than_needed(tmp_path, monkeypatch, keep_bytes, n_reads):
+    monkeypatch.setattr(disk, "KEEP_BYTES", keep_bytes)
     folder, rows, batches = write(logged("Chain", 1000)[1].to_frame(), tmp_path), {}, Part.batches
 
     def counted(self, columns, *more):
@@ -156,7 +159,19 @@ def test_columns_that_only_the_sample_needs_are_read_once(tmp_path, monkeypatch)
 
     monkeypatch.setattr(Part, "batches", counted)
     ope.evaluate(folder, coins(0.6, 0.6), estimators=["PDIS"], n_jobs=1)
-    assert {n for name, n in rows.items() if "obs" in name} == {rows["reward"] // 3}
+    assert {n for name, n in rows.items() if "obs" in name} == {rows["reward"] / n_reads}
+
+
+@pytest.mark.parametrize("keep_bytes", [0, 65_000, 10**6])
+def test_blocks_give_the_same_whether_kept_or_read_again(tmp_path, monkeypatch, keep_bytes):
+    """Whole numbers take less room, so the middle budget keeps just the blocks that have them."""
+    monkeypatch.setattr(disk, "KEEP_BYTES", keep_bytes)
+    rng = np.random.default_rng(0)
+    rewards = np.concatenate([rng.integers(9, size=(500, 5)), rng.normal(size=(500, 5))])
+    folder = write(table(rewards, target=rng.uniform(0.2, 0.8, rewards.size)), tmp_path)
+    options = {"gamma": 0.9, "estimators": ["PDIS", "PDWIS"]}
+    streamed = ope.evaluate(folder, n_jobs=2, **options)
+    assert_same(streamed, ope.evaluate(ope.load(folder), **options))
 
 
 @pytest.mark.parametrize("as_id", [int, "id{}".format])

@@ -9,6 +9,7 @@ import pytest
 import ope
 from ope.api.estimating import point_values
 from ope.api.options import Options, make_problem
+from ope.estimators.leave_out_light import SAFE_ESS
 from tests.logs import coins, evaluated, logged, table, target_of, walks
 
 
@@ -32,6 +33,18 @@ def test_importance_sampling_is_exact_with_uneven_weights_and_lengths(name):
     assert list(found["subject"]) == list(found["episode"] // 2)
     truth = true_shifts(log, coins(0.95, 0.1), name, found["episode"])
     assert found["shift"].to_numpy() == pytest.approx(truth, rel=1e-6, abs=1e-9)
+
+
+@pytest.mark.parametrize("name", ["PDWIS", "DecPDWIS", "GraphPDWIS"])
+def test_shifts_that_are_found_with_the_estimate_are_exact(name):
+    frame = walks(60)[0].to_frame()
+    frame = frame[frame["step"] <= frame["episode"] % 6]
+    log = ope.Episodes.from_frame(frame.assign(sample_weight=1 + frame["episode"] % 3))
+    result = ope.evaluate(log, coins(0.6, 0.45), gamma=0.9, estimators=[name])
+    assert result.weights["ess"].min() > SAFE_ESS
+    found = result.influential[::6]
+    truth = true_shifts(log, coins(0.6, 0.45), name, found["episode"])
+    assert found["shift"].to_numpy() == pytest.approx(truth, rel=1e-6)
 
 
 def test_an_episode_with_all_the_weight_has_no_slope_and_still_comes_first():

@@ -102,8 +102,9 @@ def _propose(log: Episodes, rows: Array, outcomes: Array, reads_action: bool) ->
 
     window = [Lag(key, state_depth) for key in origins if state_depth]
     window += [Lag(key, action_depth) for key in state.encoded.actions if action_depth]
-    before = errors[0, 0]
     by_a_line = _held_out_errors(now, [], [], outcomes, data.subjects[rows], judged)[0, 0]
+    # Rare jolts can make the flexible fit worse than a line, and mending that is no gain.
+    before = np.minimum(errors[0, 0], by_a_line)
     is_no_misfit = (least < _NEXT_TO_NOTHING * before) | (by_a_line - before < _NEXT_TO_NOTHING)
     is_gross = (before - least > _GROSS_GAIN) & is_no_misfit
     return Proposal(tuple(sorted(window)), bool(is_gross.any()))

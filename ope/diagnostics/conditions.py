@@ -17,6 +17,7 @@ from ope.spaces import Array
 from ope.structure.behavior import correlated_pairs
 from ope.structure.edges import TERMINATED, Edge, unparse
 from ope.structure.graph import DependencyGraph, logged_reads
+from ope.structure.learn import is_too_wide
 from ope.structure.reads import group_reads_only_its_own
 from ope.structure.variables import Key
 
@@ -129,9 +130,12 @@ def _remedies(graph: DependencyGraph) -> str:
 
 def _doubts(graph: DependencyGraph) -> Iterator[str]:
     if graph.learned.doubt and graph.declared is None and len(graph.log.factors) > 1:
+        fault, remedy = "small", "Log more, or declare the structure."
+        if is_too_wide(graph.log):
+            fault, remedy = "wide", "Declare the structure."
         yield (
-            "The log is too small to tell whether the factors influence each other: "
-            f"{graph.learned.doubt}. Log more, or declare the structure."
+            f"The log is too {fault} to tell whether the factors influence each other: "
+            f"{graph.learned.doubt}. {remedy}"
         )
 
 

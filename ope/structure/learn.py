@@ -86,7 +86,7 @@ def checked_sample(log: Episodes) -> Sample:
 def learn(whole: Episodes, given: Edges) -> Learned:
     """Search for the parents of each reward, each next abstraction, and termination."""
     n_factors = len(whole.factors)
-    if _n_columns(whole) > MAX_COLUMNS:
+    if is_too_wide(whole):
         too_wide = f"it has more than {MAX_COLUMNS} factors or columns of abstractions"
         return Learned(frozenset(), np.zeros(n_factors, bool), too_wide)
     log = checked_sample(whole).log
@@ -123,6 +123,10 @@ def learn(whole: Episodes, given: Edges) -> Learned:
     if log.n_steps < MIN_STEPS:
         doubt = f"it has {log.n_steps} steps, and the tests need at least {MIN_STEPS}"
     return Learned(frozenset(found) - given, spared, doubt)
+
+
+def is_too_wide(log: Episodes) -> bool:
+    return _n_columns(log) > MAX_COLUMNS
 
 
 def _n_columns(log: Episodes) -> int:

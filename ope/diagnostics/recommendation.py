@@ -92,7 +92,7 @@ def _rank(judged: Judged, error: float) -> _Rank:
     if level > Level.OK:
         # However narrow its interval, nothing bounds the bias of such an estimate.
         tier = 3 if _is_unknown(judged) else 1
-        return _Rank(tier, cost * thresholds.HANDICAP_UNLESS_OK, level)
+        return _Rank(tier, cost * thresholds.LEVEL_HANDICAPS[level], level)
     # Agreement bounds its bias only to within the other's noise.
     if _is_unknown(judged):
         return _Rank(2, cost, level)

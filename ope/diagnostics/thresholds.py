@@ -205,8 +205,8 @@ DOUBTS = (0.0, 0.1, 0.25, 0.5)
 LEAST_GAIN = 0.2
 # A gap of so many expected errors, between two estimates, may be chance.
 GAP_ERRORS = 2
-# An expected error is only a guess where a check fails, so it must be this much smaller to win.
-HANDICAP_UNLESS_OK = 2.0
+# An expected error is only a guess where a check fails, so it counts so many times, by level.
+LEVEL_HANDICAPS = (1.0, 2.0, 3.0, 3.0)
 # No check is perfect, so an estimate that assumes more must be this much tighter to be preferred.
 HANDICAPS = {
     Assumption.PROBABILITIES: 1.0,

@@ -46,9 +46,10 @@ class RepeatTheLastCard:
         self._last_suits: dict[int, int] = {}  # by episode
 
     def distribution(self, batch: ope.Batch) -> list[np.ndarray]:
-        episodes = batch.episodes.tolist()
-        remembered = [self._last_suits.get(episode, 0) for episode in episodes]
-        self._last_suits = dict(zip(episodes, batch.obs.tolist(), strict=True))
+        remembered = []
+        for episode, suit in zip(batch.episodes.tolist(), batch.obs.tolist(), strict=True):
+            remembered.append(self._last_suits.get(episode, 0))
+            self._last_suits[episode] = suit
         return [noisy(np.where(batch.steps > 0, remembered, batch.obs), N_SUITS, self.epsilon)]
 
 

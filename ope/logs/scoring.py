@@ -1,6 +1,7 @@
 """Ask a policy about every logged state."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,7 +14,7 @@ from ope.logs.arrays import Group, LogProbs
 from ope.logs.episodes import Episodes
 from ope.policies.answers import Answer, entries_of
 from ope.policies.distributions import Categorical, Continuous, Distribution, is_density
-from ope.policies.protocol import Batch, Policy, ask
+from ope.policies.protocol import Batch, Policy, ask, has_memory
 from ope.policies.simple import UniformPolicy
 from ope.policies.source import Names, Source, depends_on_source, suited_to
 from ope.spaces import ActionLayout, Array, Space, leaves, take_rows
@@ -27,6 +28,8 @@ _MAX_PROBABILITIES = 2**22
 _SAMPLE_ROWS = 2000
 _SAMPLE_NUMBERS = 2**20
 _MIN_SAMPLE_EPISODES = 10
+# A policy's memory is checked on so many steps of so many episodes.
+_MEMORY_STEPS, _MEMORY_EPISODES = 12, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +105,8 @@ def score(log: Episodes, policy: Policy, groups: Sequence[Group] = ()) -> Scores
 
     Raises `MissingData` for a deterministic policy on continuous actions, which has no density.
     """
+    if has_memory(policy) and not depends_on_source(policy):
+        _check_memory(log, policy)
     layout = _layout(log)
     all_factors = tuple(range(len(log.factors)))
     by_factor = np.empty(log.actions.shape, order="F")  # (S, D) log-probabilities
@@ -124,6 +129,35 @@ def score(log: Episodes, policy: Policy, groups: Sequence[Group] = ()) -> Scores
         _check_densities(by_factor, log)
     joint = by_group.pop(all_factors, None)
     return Scores(LogProbs(by_factor, joint, by_group), bound_mass)
+
+
+def _check_memory(log: Episodes, policy: Policy) -> None:
+    """Refuse a policy that remembers by the batch, as it may while it only ever acts."""
+    try:
+        at_once, step_by_step = deepcopy(policy), deepcopy(policy)
+    except Exception:  # the policy itself must see each step only once
+        return
+    first = log.take(np.arange(min(len(log), _MEMORY_EPISODES)))
+
+    def log_probs(copy: Policy, rows: Array) -> Array:
+        choice = ask(copy, _batch(first, rows), _layout(log))
+        actions = _layout(log).positions(first.actions[rows])
+        clipped = [kind == "clipped" for kind in log.kinds]
+        return np.column_stack([
+            marginal.log_prob(actions[:, d], masses=clipped[d])
+            for d, marginal in enumerate(choice.marginals)
+        ])  # fmt: skip
+
+    rows = np.flatnonzero(first.row_steps < _MEMORY_STEPS)
+    steps, expected = first.row_steps[rows], log_probs(at_once, rows)
+    for step in range(steps.max() + 1):
+        found = log_probs(step_by_step, rows[steps == step])
+        if not np.allclose(found, expected[steps == step], atol=1e-3, equal_nan=True):
+            raise InputError(
+                f"The policy answers differently at step {step} when one batch holds several "
+                "steps of an episode. Go through a batch's rows in order, and update what it "
+                "remembers of batch.episodes[i] after each."
+            )
 
 
 def _group_columns(groups: list[Group], by_factor: Array, n_filled: int) -> dict[Group, Array]:

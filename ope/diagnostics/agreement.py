@@ -69,4 +69,5 @@ def rough_test(
             f"The logged episodes most like the target's point to {value:.4g} ({name}), "
             "further off than chance explains. The choices that it favors may work together in a "
             "way that this estimate misses. Log a policy closer to the target.",
+            bias=float(excess),
         )

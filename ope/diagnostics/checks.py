@@ -198,8 +198,10 @@ def _unless_confirmed(
 ) -> Concern | None:
     if Assumption.UNKNOWN in assumes:
         return UNKNOWN_BIAS
-    if any(isinstance(one, MarkovEvidence) for one in evidence):
-        return markov.unexplained_behavior(problem.episodes)
+    for one in evidence:
+        if isinstance(one, MarkovEvidence):  # its earlier steps may explain what the state does not
+            doubt = markov.unexplained_behavior(problem.episodes)
+            return doubt and markov.unexplained_behavior(one.log)
     for one in evidence:
         if isinstance(one, SecondOpinion):
             return simulations.lack_of_agreement(one, problem)

@@ -77,6 +77,7 @@ def _own_error(judged: Judged, typical_gain: float, returns: Returns, confidence
     if judged.concerns and estimate.ess < min(thresholds.ESS_CAUTION, returns.n):
         scale = math.hypot(gain, returns.std, 0 if _is_bounded(judged) else returns.magnitude)
         hidden = scale * math.sqrt(1 / estimate.ess - 1 / returns.n)
+        hidden *= 1 - estimate.ess / thresholds.ESS_CAUTION  # by then the interval shows it all
     stake = gain + thresholds.LEAST_GAIN * returns.std
     return math.hypot(shown, hidden, *(stake * _doubt(concern) for concern in judged.concerns))
 

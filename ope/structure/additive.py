@@ -55,12 +55,14 @@ def additive_residuals(log: Episodes, edges: Edges | None) -> Array:
 def _less_a_sum_of_tables(rewards: Array, log: Episodes) -> Array:
     """(S,) by backfitting: the step, each state variable, and each factor's own variables."""
     encoded_log = encoded(log)
-    rows, parent_sets = encoded_log.rows, [[STEP]]
+    rows, parent_sets, whole_state = encoded_log.rows, [[STEP]], []
     if not why_opaque(log):
         rows = state_of(log).rows
         parent_sets += [[key] for key in state_of(log).core]
+        if log.abstractions is None:  # then any factor's reward may follow all of it
+            whole_state = state_of(log).core
     for d, action in enumerate(encoded_log.actions):
-        parent_sets.append([action, *encoded_log.view(d)])
+        parent_sets.append([action, *(encoded_log.view(d) or whole_state)])
     tables = [_table(rows, keys) for keys in parent_sets]
     residuals = rewards
     for table in _SWEEPS * tables:

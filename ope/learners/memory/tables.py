@@ -81,9 +81,7 @@ def lags_for_choices(log: Episodes, target_probs: Array) -> ChoiceMemory:
     errors = Regression([table]).residuals(probs)
     if is_exact(errors, probs):
         return ChoiceMemory((), reads_step=False)
-    # What little is left of the choice once most is explained is not worth a sparser table.
-    floor = _MIN_SHARE * float(errors @ errors)
-    added = dict(_grow(state, rows, table, errors[None], _MIN_SHARE, floor))
+    added = dict(_grow(state, rows, table, errors[None], _MIN_SHARE))
     found = tuple(Found(one, share) for one, share in added.items() if isinstance(one, Lag))
     return ChoiceMemory(found, reads_step=STEP in added)
 
@@ -93,6 +91,9 @@ def _lags_for_family(
 ) -> list[Found]:
     rows = search.rows.take(slice(n_rows))
     table = Table.of(rows.frame, family.table.parents, len(rows))
+    # An earlier step may matter only together with the action, as a cue does that must be named.
+    if len(state.encoded.actions) == 1 and rows.frame[state.encoded.actions[0]].is_discrete:
+        table = rows.table(table.parents | dict.fromkeys(state.encoded.actions, 0)) or table
     first = family.residuals[0]
     if first.outcomes is None:
         # The spread of a continuous child, which comes second, seldom matters to the value.
@@ -112,12 +113,11 @@ def _grow(
     table: Table,
     errors: Array,
     min_share: float,
-    floor: float = 0.0,
 ) -> Iterator[tuple[Lag | Key, float]]:
     """Widen the table by the best candidate, while one predicts enough of its (Y, R) errors.
 
     The present step's variables are candidates too, or a lag would stand in for one that the table
-    lacks. A candidate must also predict more than `floor` of the sum of squares.
+    lacks. Shares are of the first errors: what little is left of them is not worth a sparser table.
     """
     log = state.encoded.log
     subjects = sampling_of(log).row_subjects(rows.episodes)
@@ -127,19 +127,22 @@ def _grow(
     candidates: dict[Key, Lag | Key] = {key: key for key in present}
     candidates |= {_key_of(lag): lag for lag in lags}
 
+    first_squares = None
     for _ in range(_MAX_ROUNDS):
         errors = _unexplained(table, errors)
         if not len(errors) or not candidates:
             return
+        first_squares = first_squares or np.sum(errors**2)
+        left = float(np.sum(errors**2) / first_squares)
         weighted = table.weighted(errors)
         binned = {key: rows.frame[key].binned(_BITS) for key in candidates}
-        shares = {key: rough_share(weighted, table, binned[key]) for key in candidates}
+        shares = {key: left * rough_share(weighted, table, binned[key]) for key in candidates}
         best = max(candidates, key=lambda key: shares[key] - min_share * _cost(candidates[key]))
-        needed = max(min_share * max(_cost(candidates[best]), 1), floor / np.sum(errors**2))
+        needed = min_share * max(_cost(candidates[best]), 1)
         if shares[best] < needed:
             return
         gains = [held_out_gain(own, table, binned[best], subjects) for own in weighted]
-        share = max((gain.share for gain in gains if gain.z > _CLEAR_GAIN), default=0.0)
+        share = left * max((gain.share for gain in gains if gain.z > _CLEAR_GAIN), default=0.0)
         wider = rows.table(widened(table.parents, (best,)))
         if share < needed or wider is None:
             return

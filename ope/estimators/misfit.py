@@ -36,16 +36,21 @@ def corrected_for_misfit(
         return point
     by_episode = np.column_stack([_shifts(part, pulls, errors, problem) for part in errors.parts.T])
     totals = by_episode.sum(axis=1)  # (E,)
-    subjects = np.zeros(len(totals), np.intp)
-    subjects[errors.episodes] = problem.transitions.subjects[errors.rows]
+    positions = np.zeros(len(totals), np.intp)  # in the log
+    positions[errors.episodes] = problem.episodes.row_episodes[errors.rows]
     shift = totals.mean()
-    stderr = np.linalg.norm(np.bincount(subjects, totals - shift)) / len(totals)
+    influence = np.bincount(positions, totals - shift, len(problem.episodes)) / len(totals)
+    stderr = np.linalg.norm(problem.sampling.by_subject(influence))
     if not abs(shift) > stderr:
         return point
     kept = 1 - (stderr / shift) ** 2
     moves = zip(point.parts.items(), kept * by_episode.mean(axis=0), strict=True)
     parts = {name: value + float(move) for (name, value), move in moves}
-    return replace(point, parts=parts).widened(kept * np.hypot(stderr, _HIGHER_ORDERS * shift))
+    # As influences, its noise cancels between policies that are alike.
+    corrected = replace(
+        point, parts=parts, influence=np.asarray(point.influence) + kept * influence
+    )
+    return corrected.widened(kept * _HIGHER_ORDERS * shift)
 
 
 def _persist(errors: RewardErrors, problem: Problem) -> bool:

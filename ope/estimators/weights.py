@@ -194,7 +194,8 @@ class _AfterEnd(NamedTuple):
             return cls([0] * len(gradients), 0)
         least = shift[length:].min(initial=np.inf)
         rescale = rescaling(least, shift[length:])
-        return cls([0 if g.by_w is None else g.by_w[length:] @ rescale for g in gradients], least)
+        by_w = [0.0 if g.by_w is None else float(g.by_w[length:] @ rescale) for g in gradients]
+        return cls(by_w, least)
 
 
 def _exponentiate(log_w: Array) -> _Scaled:

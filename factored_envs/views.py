@@ -43,7 +43,8 @@ def view_space(space: spaces.Space[Any], who: str) -> spaces.Discrete | spaces.B
     if isinstance(space, spaces.Discrete):
         return spaces.Discrete(int(space.n) + 1)
     lows, highs = zip(*_bounds(space, who), (0, 1), strict=True)
-    low, high = (np.concatenate([np.ravel(bound) for bound in side]) for side in (lows, highs))
+    low = np.concatenate([np.ravel(bound) for bound in lows])
+    high = np.concatenate([np.ravel(bound) for bound in highs])
     dtype: Any = np.float64 if low.dtype.kind == "f" else np.int64
     return spaces.Box(np.minimum(low, 0), np.maximum(high, 0), dtype=dtype)
 

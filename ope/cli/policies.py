@@ -112,8 +112,9 @@ class Policies:
     def files(self) -> list[Path]:
         """The files that loading the policies reads."""
         files = [Path(name) for name in self.vec_normalize or () if Path(name).is_file()]
-        own = [one.file for one in self._named] + [one.statistics for one in self._named]
-        return [file for file in own if file is not None] + files
+        policies = [one.file for one in self._named]
+        statistics = [one.statistics for one in self._named]
+        return [file for file in policies + statistics if file is not None] + files
 
     def at_most_one(self, command: str, default: str | None = None) -> Self:
         if len(self.names) > 1:

@@ -128,9 +128,9 @@ def _is_blind(dynamics: Dynamics) -> bool:
     state, actions = set(dynamics.state.core), set(dynamics.state.encoded.actions)
     if dynamics.parents.isdisjoint(actions):
         return True
-    parent_sets = [
-        set(family.table.parents) for search in dynamics.searches for family in search.families
-    ]
+    parent_sets = []
+    for search in dynamics.searches:
+        parent_sets += [set(family.table.parents) for family in search.families]
     is_crossed = any(parents & state and parents & actions for parents in parent_sets)
     return bool(state) and not is_crossed and any(search.starved for search in dynamics.searches)
 

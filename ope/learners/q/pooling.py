@@ -120,12 +120,14 @@ def _effects(feature_set: FeatureSet) -> dict[tuple[Key, ...], float]:
 
 def _affordable(effects: list[tuple[Key, ...]], frame: Frame) -> list[tuple[Key, ...]]:
     """The smallest of these kinds. They cut across each other, so their factorization is dense."""
-    sizes = {keys: math.prod(frame[key].size for key in keys) for keys in effects}
-    ordered = sorted(effects, key=lambda keys: sizes[keys])
-    totals = accumulate(sizes[keys] for keys in ordered)
-    return [keys for keys, total in zip(ordered, totals, strict=True) if total <= _MAX_CROSSED][
-        ::-1
-    ]
+
+    def size(keys: tuple[Key, ...]) -> int:
+        return math.prod(frame[key].size for key in keys)
+
+    ordered = sorted(effects, key=size)
+    totals = accumulate(map(size, ordered))
+    kept = [keys for keys, total in zip(ordered, totals, strict=True) if total <= _MAX_CROSSED]
+    return kept[::-1]
 
 
 def _entries(feature_set: FeatureSet, choices: TargetChoices) -> _Entries:

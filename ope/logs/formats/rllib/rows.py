@@ -55,7 +55,8 @@ def open_rllib_parquet(file: LogFile, parts: list[Part]) -> Table:
     _check_nothing_earlier(first.path)
     columns = {_our_name(column, field): column for column, field in first.fields.items()}
     needed = needed_columns(list(columns), file)
-    size = sum(part.size([columns[name] for name in needed]) for part in parts)
+    stored_names = [columns[name] for name in needed]
+    size = sum(part.size(stored_names) for part in parts)
     check_bytes(size)
     compressed = [name for name in needed if _is_compressed(first, columns[name])]
     plain = [name for name in needed if name not in compressed]

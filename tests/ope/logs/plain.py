@@ -51,6 +51,11 @@ def flat_arrays(frame):
     }
 
 
+FRAME = plain_frame()
+ARRAYS = flat_arrays(FRAME)
+S = len(FRAME)
+
+
 def without(arrays, *names):
     return {name: values for name, values in arrays.items() if name not in names}
 

@@ -12,21 +12,19 @@ from typer.testing import CliRunner
 import ope
 from ope.cli.app import app
 from tests.ope.logs.plain import (
+    ARRAYS,
+    FRAME,
     LIMIT,
+    S,
     Trap,
     assert_same,
     by_hand,
     estimate,
-    flat_arrays,
     noted,
-    plain_frame,
     without,
 )
 from tests.programs import ROOT
 
-FRAME = plain_frame()
-ARRAYS = flat_arrays(FRAME)
-S = len(FRAME)
 FOREIGN = ROOT / "tests" / "data" / "foreign"
 
 

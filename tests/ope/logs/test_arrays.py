@@ -12,20 +12,19 @@ from sklearn.tree import DecisionTreeClassifier
 
 import ope
 from tests.ope.logs.plain import (
+    ARRAYS,
+    FRAME,
+    S,
     assert_same,
     by_hand,
     estimate,
     flat_arrays,
     noted,
-    plain_frame,
     without,
 )
 from tests.programs import ROOT
 from tests.test_manual import program_of
 
-FRAME = plain_frame()
-ARRAYS = flat_arrays(FRAME)
-S = len(FRAME)
 from_arrays = ope.Episodes.from_arrays
 
 

@@ -6,6 +6,7 @@ import csv
 import io
 import json
 import re
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -27,11 +28,16 @@ from ope.logs.formats.sheet import (
     find_header,
     open_sheet,
 )
+from ope.logs.table.cells import Cells
+from ope.logs.table.column_groups import columns_of
 from ope.logs.table.doubts import DOUBT_COLUMN
 from ope.logs.table.factor_columns import order_column
+from ope.logs.table.labels import labels_option
+from ope.logs.table.metadata import KEY, Metadata
 from ope.logs.table.names import ColumnMap
 from ope.logs.table.read import Table
 from ope.logs.table.write import to_frame
+from ope.logs.table.write_labels import list_columns
 from ope.spaces import Array
 
 if TYPE_CHECKING:
@@ -65,7 +71,10 @@ def open_delimited(file: LogFile) -> Table:
 
 def write_delimited(log: Episodes, file: IO[bytes], separator: str, compressed: bool) -> None:
     frame = to_frame(log)
+    metadata = Metadata.from_json(frame.attrs[KEY])
     frame.attrs = {}
+    _warn_of_text_like_numbers(frame, metadata)
+    frame = frame.assign(**list_columns(log, metadata))
     if log.doubts:
         frame[DOUBT_COLUMN] = [" ".join(log.doubts)] + [""] * (len(frame) - 1)
     marker = order_column(log.factors)
@@ -75,6 +84,25 @@ def write_delimited(log: Episodes, file: IO[bytes], separator: str, compressed: 
         if frame[name].dtype.kind not in "biufMm":
             frame[name] = frame[name].astype(object).map(_as_text)
     frame.to_csv(file, sep=separator, index=False, compression="gzip" if compressed else None)
+
+
+def _warn_of_text_like_numbers(frame: pd.DataFrame, metadata: Metadata) -> None:
+    """A selection of episodes may leave a column of text with only such cells as `1` and `NA`."""
+    for column in columns_of((metadata.obs, metadata.abstractions)):
+        cells = Cells({column: frame[column]}, decimal=".")
+        if frame[column].dtype.kind in "biufMm" or not isinstance(frame[column].iloc[0], str):
+            continue
+        try:
+            stays_text = cells.values(column).dtype == object
+        except InputError:
+            stays_text = False
+        if not stays_text:
+            warnings.warn(
+                f"The text in {show(column)}, such as {show(frame[column].iloc[0])}, will not be "
+                "read back as text. Save the log as Parquet, or load the first table with "
+                f"{labels_option(column)}.",
+                stacklevel=5,
+            )
 
 
 def _as_text(cell: object) -> object:

@@ -132,6 +132,8 @@ def read_minari(
     fields["factors"] = layout.names
     if ours is not None:
         fields |= _as_we_wrote_it(ours, stored, episodes)
+        if "obs_keys" in ours:
+            fields |= _in_our_order(ours["obs_keys"], fields, stored)
         fields |= _sampling(ours, episodes, columns)
     return fields
 
@@ -159,6 +161,15 @@ def _as_we_wrote_it(ours: Json, stored: Metadata, episodes: "list[EpisodeData]")
     if positions.max() < len(ours.get("ids") or ()):  # episodes may have been added since
         fields["ids"] = _text_as_objects(np.array(ours["ids"])[positions])
     return fields
+
+
+def _in_our_order(keys: list[str], fields: Fields, stored: Metadata) -> Fields:
+    """Minari sorts a table's named observations, but a policy may take them in their order."""
+    ordered: Fields = {"obs_columns": stored.obs_columns}
+    for name in ("obs", "final_obs"):
+        if isinstance(fields[name], dict):
+            ordered[name] = {key: fields[name][key] for key in keys}
+    return ordered
 
 
 def _sampling(ours: Json, episodes: "list[EpisodeData]", columns: ColumnMap | None) -> Fields:

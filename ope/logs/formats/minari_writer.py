@@ -69,6 +69,8 @@ def _our_metadata(log: Episodes) -> Json:
         # Minari sorts the keys when it reads them, and the infos name the factors by position.
         described = replace(described, action_space=log.action_space)
     ours = described.to_json() | {"ids": ids, "absent": absent}
+    if log.observation_space is None:
+        ours["obs_keys"] = list(log.obs) if isinstance(log.obs, dict) else []
     if log.subjects is not None:
         are_numbers = log.subjects.dtype.kind in "biuf"
         ours["subject"] = (log.subjects if are_numbers else log.subjects.astype(str)).tolist()

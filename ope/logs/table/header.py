@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ope.errors import InputError, show, show_all
@@ -31,6 +31,7 @@ from ope.logs.table.hints import (
     likely_column,
     missing_column,
 )
+from ope.logs.table.label_columns import SavedLabels, find_saved_labels, is_label_column
 from ope.logs.table.metadata import Metadata
 from ope.logs.table.names import PER_EPISODE, ColumnMap, Name, match_columns, option, parse
 from ope.spaces import Tree
@@ -69,6 +70,7 @@ class Header:
     notes: tuple[str, ...]
     doubts: tuple[str, ...] = ()
     unmapped: tuple[str, ...] = ()  # the columns that have none of our names
+    saved_labels: dict[str, SavedLabels] = field(default_factory=dict)  # by the table's column
 
     @property
     def columns(self) -> list[str]:
@@ -118,8 +120,11 @@ def resolve_header(
     if not n_rows:
         raise InputError(f"The table has no rows. Its columns are {show_all(present) or 'none'}.")
     check_count(len(present), MAX_COLUMNS, "columns")
+    label_columns = [column for column in present if is_label_column(column)]
+    present = [column for column in present if not is_label_column(column)]
     matches = match_columns(present, columns, exact=bool(stored.factors))
     notes: list[str] = []
+    saved_labels = find_saved_labels(label_columns, stored, matches, notes)
 
     actions = action_columns(matches, stored.factors, notes)
     if not actions:
@@ -188,7 +193,8 @@ def resolve_header(
         declined=frozenset(str(name) for name in matches.specified - set(matches.columns)),
         lookalikes=find_lookalikes(matches),
         stored=stored,
-        notes=tuple(notes),
+        notes=tuple(dict.fromkeys(notes)),
+        saved_labels=saved_labels,
     )
     counts = Counter(present)
     unmapped = [column for column in present if column not in header.names and counts[column] == 1]

@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -12,22 +13,36 @@ from ope.logs.arrays import Labels
 from ope.logs.table import notation
 from ope.logs.table.cells import Cells
 from ope.logs.table.header import Header
+from ope.logs.table.label_columns import UNKNOWN, SavedLabels, are_places, checksum
 from ope.logs.table.names import fold
 from ope.spaces import Array
 
 # A factor's labels in the order of the policy's actions; or a state column's, by its name.
 LabelOrders: TypeAlias = Mapping[str, Sequence[object]]
-# The same once checked, by the table's column.
-ColumnLabels: TypeAlias = dict[str, tuple[str, ...]]
 
 # More labels than this are ids from a program, in which letter case may be meant.
 _MAX_TYPED_LABELS = 100
 
 
+@dataclass(frozen=True, eq=False)
+class ColumnLabels:
+    """The `labels` option once checked. It is looked up by the table's column."""
+
+    given: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    # For the columns that we wrote as numbers, what those stand for.
+    saved: dict[str, SavedLabels] = field(default_factory=dict)
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.given
+
+    def __getitem__(self, column: str) -> tuple[str, ...]:
+        return self.given[column]
+
+
 def labels_by_column(header: Header, labels: LabelOrders | None) -> ColumnLabels:
     """Check the `labels` option, and key it by the table's columns."""
     if labels is None:
-        return {}
+        return ColumnLabels()
     if not isinstance(labels, Mapping):
         raise InputError(f"labels is {labels!r}. Give a dict such as {{'dose': ['low', 'high']}}.")
     known = _columns_by_key(header)
@@ -45,7 +60,7 @@ def labels_by_column(header: Header, labels: LabelOrders | None) -> ColumnLabels
         if not names or len(set(names)) < len(names):
             raise InputError(f"labels gives {given!r} for {key!r}. List each label once, in order.")
         by_column[column] = names
-    return by_column
+    return ColumnLabels(by_column, header.saved_labels)
 
 
 def encode(cells: Cells, column: str, names: tuple[str, ...]) -> Array:
@@ -61,6 +76,30 @@ def encode(cells: Cells, column: str, names: tuple[str, ...]) -> Array:
             found[(found < 0) & (numbers == number)] = i
     cells.require(column, found >= 0, f"Its labels are {show_all(names)}. Correct it, or add it.")
     return np.asarray(found, np.int64)
+
+
+def encode_state(cells: Cells, column: str, labels: ColumnLabels) -> Array:
+    """(S,) as `encode`, for a column that may hold the places of the labels it was saved with."""
+    names = labels[column]
+    saved = labels.saved.get(column)
+    if saved is None:
+        return encode(cells, column, names)
+    numbered = saved.names or names
+    numbers = cells.numbers(column)
+    if saved.names:
+        are_the_saved = set(names) >= set(saved.names)
+    else:
+        are_the_saved = saved.checksum in (UNKNOWN, checksum(names))
+    lists_the_places = "0" in names and not are_the_saved
+    if lists_the_places or not are_places(numbers, len(numbered)):
+        return encode(cells, column, names)
+    if not (saved.names or are_the_saved):
+        raise InputError(
+            f"The numbers in {show(column)} stand for another list of labels than "
+            f"{show_all(names)}. Give the list that the log had when it was written, in that order."
+        )
+    texts = pd.Series(pd.Categorical.from_codes(numbers.astype(np.int64), numbered))
+    return encode(replace(cells, columns={column: texts}), column, names)
 
 
 def find_labels(cells: Cells, column: str) -> tuple[Array, Labels]:

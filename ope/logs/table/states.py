@@ -10,7 +10,8 @@ from ope.logs.table.cells import Cells
 from ope.logs.table.clues.next_states import check_next_states, pair_up, rows_to_examine
 from ope.logs.table.column_groups import columns_of
 from ope.logs.table.header import Header
-from ope.logs.table.labels import ColumnLabels, encode
+from ope.logs.table.label_columns import columns_by_entry, renamed
+from ope.logs.table.labels import ColumnLabels, encode_state
 from ope.logs.table.order import Order
 from ope.spaces import Array, Tree, leaves, map_tree, take_rows
 
@@ -42,16 +43,14 @@ def read_states(
 
 
 def observation_labels(header: Header, labels: ColumnLabels) -> dict[str, tuple[str, ...]]:
-    """The labels that were stored or given, by our name for the entry that numbers them."""
-    stored = header.stored
-    obs_were_stored = stored.obs is not None or stored.observation_space is not None
-    by_entry = dict(stored.obs_labels) if obs_were_stored else {}
-    for path, group in leaves(header.obs):
-        columns = columns_of(group)
-        for i, column in enumerate(columns):
-            if column in labels:
-                by_entry[path if len(columns) == 1 else f"{path}_{i}"] = labels[column]
-    return by_entry
+    """The labels that were saved or given, by our name for the entry that numbers them.
+
+    The entries of abstractions are among them. Labels that were lost are an empty tuple.
+    """
+    by_column = {column: saved.names for column, saved in header.saved_labels.items()}
+    by_column |= labels.given
+    columns = columns_by_entry(header.obs, header.abstractions, header.factors)
+    return renamed(by_column, [(column, entry) for entry, column in columns.items()])
 
 
 def check_succession(
@@ -87,15 +86,15 @@ def check_succession(
 
 def _next_labels(groups: Tree, next_groups: Tree, labels: ColumnLabels) -> ColumnLabels:
     """A `next_` column has the labels of the column that it mirrors."""
-    pairs = zip(columns_of(groups), columns_of(next_groups), strict=True)
-    return {then: labels[now] for now, then in pairs if now in labels}
+    pairs = list(zip(columns_of(groups), columns_of(next_groups), strict=True))
+    return ColumnLabels(renamed(labels.given, pairs), renamed(labels.saved, pairs))
 
 
 def _read(groups: Tree, cells: Cells, labels: ColumnLabels) -> Tree:
     """Each group's array, in the order of the cells, with numbers for the listed labels."""
     labeled = [column for column in columns_of(groups) if column in labels]
     if labeled:
-        codes = {column: pd.Series(encode(cells, column, labels[column])) for column in labeled}
+        codes = {column: pd.Series(encode_state(cells, column, labels)) for column in labeled}
         cells = replace(cells, columns={**cells.columns, **codes})
     return map_tree(cells.array, groups)
 

@@ -9,8 +9,10 @@ import pyarrow as pa
 from ope.logs.arrays import Fields
 from ope.logs.table.cells import Cells
 from ope.logs.table.clues.names import find_lookalikes
+from ope.logs.table.column_groups import columns_of
 from ope.logs.table.dtypes import CONVERSION_ERRORS
 from ope.logs.table.header import Header
+from ope.logs.table.label_columns import are_places
 from ope.logs.table.names import match_columns
 from ope.logs.table.order import Order
 from ope.spaces import Array
@@ -49,7 +51,25 @@ def read_traits(header: Header, labeled_states: list[str], cells: Cells, order: 
             continue
     if header.stored.factors:  # we wrote the table
         traits = {_unescaped(name): series for name, series in traits.items()}
+    traits |= _saved_states(header, cells, first_rows)
     return {"traits": traits, "changing": tuple(changing)}
+
+
+def _saved_states(header: Header, cells: Cells, first_rows: Array) -> dict[str, pd.Series]:
+    """(N,) the first labels of each observed column that we wrote as their places."""
+    columns = columns_of(header.obs)
+    own_names = header.stored.obs_columns
+    if len(own_names) != len(columns):
+        own_names = tuple(columns)
+    traits = {}
+    for column, name in zip(columns, own_names, strict=True):
+        saved = header.saved_labels.get(column)
+        if saved is None or _escaped(name) in header.unmapped:  # Parquet has the trait itself
+            continue
+        places = cells.take([column], first_rows).numbers(column)
+        if are_places(places, len(saved.names)):
+            traits[name] = pd.Series(np.array(saved.names, object)[places.astype(np.int64)])
+    return traits
 
 
 def traits_to_save(traits: dict[str, pd.Series]) -> dict[str, pd.Series]:

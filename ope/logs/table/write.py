@@ -16,6 +16,7 @@ from ope.logs.arrays import Group, LogProbs
 from ope.logs.table.column_groups import ColumnGroup
 from ope.logs.table.factor_columns import WHOLE
 from ope.logs.table.metadata import KEY, Metadata
+from ope.logs.table.write_labels import action_column, checksum_columns
 from ope.spaces import ActionLayout, Array, Tree, leaves, map_tree
 
 if TYPE_CHECKING:
@@ -51,7 +52,7 @@ def to_frame(log: Episodes) -> pd.DataFrame:
         if isinstance(values, pa.Array):
             # Cells that are plain arrays survive `to_parquet`, which Arrow's list dtype does not.
             columns[name] = values.to_numpy(zero_copy_only=False)
-    frame = pd.DataFrame(columns)
+    frame = pd.DataFrame(columns | checksum_columns(log, plan.metadata))
     frame.attrs[KEY] = plan.metadata.to_json()
     return frame
 
@@ -201,8 +202,7 @@ def _action_columns(log: Episodes) -> Columns:
             labels = log.labels[factor]
             low = 0 if log.action_space is None else ActionLayout.of(log.action_space).low[d]
             values = pd.Categorical.from_codes(values - low, labels.names, labels.ordered)
-        name = "action" if log.factors == ("0",) else f"action_{factor}"
-        columns[name] = values
+        columns[action_column(factor, log.factors)] = values
     return columns
 
 

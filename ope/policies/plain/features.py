@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ope.errors import InputError, show, show_all, suggest
-from ope.policies.plain.labeled import label_values
+from ope.policies.plain.labeled import label_values, lost_labels
 from ope.policies.plain.states import entries_of
 from ope.policies.protocol import Batch
 from ope.policies.source import Source
@@ -36,16 +36,24 @@ class Features:
     def _refuse_renumbered(self, source: Source) -> None:
         """Nothing says whether it was fitted on the table's numbers or on the log's."""
         for entry, labels in label_values(source.names.obs_labels).items():
-            if isinstance(labels[0], str) or labels.tolist() == list(range(len(labels))):
+            if not self._reads(entry):
                 continue
-            spellings = {entry, entry.removeprefix("obs_")}
-            spellings |= {theirs for theirs, ours in self._our_names.items() if ours == entry}
-            if self.names is None or spellings & set(self.names):
+            if not len(labels):
+                raise lost_labels(entry)
+            if not isinstance(labels[0], str) and labels.tolist() != list(range(len(labels))):
                 raise InputError(
                     f"The labels {show_all(labels.tolist())} of {show(entry)} are counted from 0 "
                     "in the log, and the classifier may have been fitted on either. Load the log "
                     "without labels for that column."
                 )
+
+    def _reads(self, entry: str) -> bool:
+        if self.names is None:
+            return entry.startswith("obs")
+        ours = {entry, f"{entry}_0"}  # the lone entry of an array has both names
+        spellings = ours | {name.removeprefix("obs_") for name in ours}
+        spellings |= {theirs for theirs, name in self._our_names.items() if name in ours}
+        return not spellings.isdisjoint(self.names)
 
     @property
     def order(self) -> list[str]:

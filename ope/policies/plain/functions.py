@@ -13,7 +13,8 @@ from xxhash import xxh3_128_digest
 from ope.errors import InputError, show
 from ope.policies.answers import Answer
 from ope.policies.plain.actions import Actions, certain_choice
-from ope.policies.plain.labeled import label_values, with_labels
+from ope.policies.plain.labeled import observed_labels, with_labels
+from ope.policies.plain.watched import watched
 from ope.policies.protocol import Batch
 from ope.policies.source import Source
 from ope.spaces import ActionLayout, Array, Tree, leaves, map_tree, take_rows
@@ -35,6 +36,8 @@ _SPOT_CHECK = 10
 _SUSPECT_REPEATS = 20_000
 # Repeats alternate with this many earlier states, so that a memory of the last call shows.
 _N_EARLIER = 4
+# So many calls are watched for a comparison of a number with text.
+_N_WATCHED = 256
 
 
 class FunctionPolicy:
@@ -43,11 +46,12 @@ class FunctionPolicy:
     def __init__(self, function: Function, source: Source, actions: Actions) -> None:
         self._function = function
         self._actions = actions
-        self._labels = label_values(source.names.obs_labels)
+        self._labels = observed_labels(source.names.obs_labels)
         self._name = str(getattr(function, "__name__", type(function).__name__))
         self._known: dict[Hashable, Action] = {}
         self._earlier: list[tuple[Tree, Action]] = []  # a few observations, and its answers
         self._later_repeats_left = _FIRST_REPEATS
+        self._watched_left = _N_WATCHED if source.names.obs_columns else 0  # only for a table
         self._may_draw = False  # whether it is known to use random numbers and not act on them
         self._refusal: str | None = None  # kept, since a caller may swallow the first error
 
@@ -132,8 +136,12 @@ class FunctionPolicy:
             raise InputError(self._refusal)
 
     def _ask(self, obs: Tree, row: int) -> Action:
+        observation = _observation(obs, row)
+        if self._watched_left:
+            self._watched_left -= 1
+            observation = watched(observation)
         try:
-            action = self._function(_observation(obs, row))
+            action = self._function(observation)
         except Exception as error:  # the user's code can raise anything
             raise InputError(
                 f"The function {self._name} failed on the observation "

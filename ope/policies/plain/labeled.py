@@ -5,7 +5,27 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from ope.errors import InputError, show
 from ope.spaces import Array, Tree, leaves, map_tree
+
+
+def lost_labels(entry: str) -> InputError:
+    """For an entry whose labels are empty: its table said only that it had some."""
+    return InputError(
+        f"The numbers in {show(entry)} stand for labels that the table has lost, or that no longer "
+        f"fit them. Load it with labels={{{show(entry)}: [...]}} (--labels), listed as when it was "
+        "written, or write it with Episodes.save. If the policy is meant to see the numbers, "
+        "remove the table's 'ope_labels_' column for it."
+    )
+
+
+def observed_labels(labels: Mapping[str, tuple[str, ...]]) -> dict[str, Array]:
+    """The `label_values` of the observations, without those of the abstractions."""
+    observed = {entry: names for entry, names in labels.items() if entry.startswith("obs")}
+    for entry, names in observed.items():
+        if not names:
+            raise lost_labels(entry)
+    return label_values(observed)
 
 
 def label_values(labels: Mapping[str, tuple[str, ...]]) -> dict[str, Array]:

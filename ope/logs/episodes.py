@@ -83,7 +83,8 @@ class Episodes:
     # What a table said that the arrays above do not.
     labels: dict[str, Labels] = field(default_factory=dict)  # by factor name
     obs_columns: tuple[str, ...] = ()  # the source of `obs`, in order, where no space was stored
-    # The labels that entries of `obs` number, by our name for the entry, such as `obs_0`.
+    # The labels that entries of `obs` and `abstractions` number, by our name for the entry, such
+    # as `obs_0`. They are empty where a saved table has lost them.
     obs_labels: dict[str, tuple[str, ...]] = field(default_factory=dict)
     mask_sizes: tuple[int, ...] = ()  # the width of each factor's own mask
     # Its other columns: (N,) those that an episode keeps from its first row, and the rest by name.
@@ -240,7 +241,7 @@ class Episodes:
         """Write Parquet. An existing file is replaced only once the new one is whole.
 
         A name ending in `.csv`, `.tsv` or either with `.gz` gives text instead, which holds the
-        table but not the spaces, the structure, the order of labels or the columns kept for `by=`.
+        table and its labels, but not the spaces, the structure or the columns kept for `by=`.
         """
         save_log(self, path)
 

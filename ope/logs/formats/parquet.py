@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ope.errors import InputError
+from ope.errors import InputError, show, show_all
 from ope.logs.formats.compression import first_bytes
 from ope.logs.formats.content import LogFile
 from ope.logs.formats.lakehouse import current_files, refuse_table
@@ -103,6 +103,7 @@ def parquet_header(parts: list[Part], columns: ColumnMap | None) -> Header:
     stored = Metadata.from_json(first.stored)
     if len(parts) > 1 and stored.factors:
         by_file = [Metadata.from_json(part.stored) for part in parts]
+        _check_states_agree(parts, by_file)
         if any(other.wrappers != stored.wrappers for other in by_file):
             stored = replace(stored, wrappers=None)
         # Each file knows only whether its own actions were clipped. Of the kinds in alphabetical
@@ -168,6 +169,26 @@ def _partition_values(folder: Path) -> dict[str, str]:
             key, value = name.split("=", 1)
             values[key] = "" if value == _NULL_PARTITION else unquote(value)
     return values
+
+
+def _check_states_agree(parts: list[Part], by_file: list[Metadata]) -> None:
+    """Saved states are numbers in numbered columns, which must mean the same in every file."""
+    first_labeled: dict[str, tuple[Path, tuple[str, ...]]] = {}
+    for part, stored in zip(parts, by_file, strict=True):
+        columns, first_columns = stored.obs_columns, by_file[0].obs_columns
+        if columns != first_columns and set(columns) == set(first_columns):
+            raise InputError(
+                f"{parts[0].path} took its state from {show_all(first_columns)}, but {part.path} "
+                f"from {show_all(columns)}. Read both tables with one order, and save them again."
+            )
+        for entry, labels in stored.obs_labels.items():
+            path, first_labels = first_labeled.setdefault(entry, (part.path, labels))
+            if labels != first_labels:
+                raise InputError(
+                    f"{path} numbers the labels of {show(entry)} as {show_all(first_labels)}, but "
+                    f"{part.path} as {show_all(labels)}. Read both tables with the same labels=, "
+                    "and save them again."
+                )
 
 
 def _shared_metadata(stored: Json) -> list[Json] | None:

@@ -243,3 +243,24 @@ def test_minari_keeps_the_labels_and_the_order_of_columns(tmp_path, monkeypatch)
     unnamed = DecisionTreeClassifier().fit(np.c_[STATES, np.zeros(8)], STATES == 2)
     assert value(log, unnamed) == VALUE
     assert log.obs_columns == ("obs_severity", "obs_age")
+
+
+def test_a_folder_whose_files_number_the_labels_differently_is_refused(tmp_path):
+    def save(name, first_id, levels):
+        frame = table().assign(episode=first_id + np.arange(8))
+        ope.Episodes.from_frame(frame, labels=orders(levels)).save(tmp_path / name)
+
+    save("a.parquet", 0, LEVELS)
+    save("b.parquet", 8, LEVELS)
+    assert ope.load(tmp_path).obs["severity"].tolist() == [*STATES, *STATES]
+    save("b.parquet", 8, LEVELS[::-1])
+    with pytest.raises(ope.InputError, match=r"a.parquet numbers .*'low'.*b.parquet as .?'never'"):
+        ope.load(tmp_path)
+
+
+def test_a_folder_whose_files_order_the_state_differently_is_refused(tmp_path):
+    for i, state in enumerate([["age", "weight"], ["weight", "age"]]):
+        frame = pd.DataFrame({"episode": [i], "age": 40, "weight": 70, "action": 0, "reward": 1})
+        ope.Episodes.from_frame(frame, columns={"obs": state}).save(tmp_path / f"{i}.parquet")
+    with pytest.raises(ope.InputError, match=r"from .?'age', 'weight'.*from .?'weight', 'age'"):
+        ope.load(tmp_path)

@@ -286,11 +286,14 @@ def _are_few_and_all_logged(log: Episodes, group: Group) -> bool:
     codes, n_joint = np.zeros(log.n_steps, np.intp), 1
     for d in group:
         actions = log.actions[:, d]
-        size = int(actions.max()) - int(actions.min()) + 1
+        least = int(actions.min())
+        size = int(actions.max()) - least + 1
         n_joint *= size
         if n_joint > _FEW_JOINT_ACTIONS:
             return False
-        codes = codes * size + (actions - actions.min())
+        codes *= size
+        codes += actions
+        codes -= least
     return bool(np.bincount(codes, minlength=n_joint).min() >= 2)
 
 

@@ -52,7 +52,7 @@ def mean_concerns(evidence: WeightEvidence) -> Iterator[Concern]:
 
 def _blames_the_probabilities(weights: ComponentWeights) -> bool:
     last = weights.steps.last
-    ess = weights.sums.ess[last]
+    ess = weights.sums.ess(last)
     if ess < thresholds.ESS_UNRELIABLE:  # the mean's standard error is no guide
         return False
     are_even = ess >= weights.sums.n * thresholds.EVEN_WEIGHTS_SHARE
@@ -76,7 +76,7 @@ def _heavy_tail(components: Sequence[ComponentWeights]) -> Iterator[Concern]:
     heavy = []
     for weights in components:
         for step, index in weights.tail_index.items():
-            are_uneven = weights.sums.ess[step] < weights.sums.n * thresholds.EVEN_WEIGHTS_SHARE
+            are_uneven = weights.sums.ess(step) < weights.sums.n * thresholds.EVEN_WEIGHTS_SHARE
             if index > thresholds.WEIGHT_TAIL_LIMIT and are_uneven:
                 heavy.append(_Tail(weights, step, index))
     if heavy:
@@ -102,7 +102,7 @@ def variance_concerns(evidence: WeightEvidence, effective_episodes: float) -> It
         n = weights.sums.n
         for step, index in weights.tail_index.items():
             may_be_heavy = index + index_stderr(index, tail_size(n)) > thresholds.RETURN_TAIL_LIMIT
-            if may_be_heavy and weights.sums.ess[step] < n * thresholds.ALIKE_WEIGHTS_SHARE:
+            if may_be_heavy and weights.sums.ess(step) < n * thresholds.ALIKE_WEIGHTS_SHARE:
                 yield Concern(
                     Level.CAUTION,
                     f"The standard error rests on about {effective_episodes:.0f} episodes, and the "
@@ -132,7 +132,7 @@ def _wrong_mean(
 
 
 def _averages_one(weights: ComponentWeights) -> bool:
-    mean, ess = _last_mean(weights), weights.sums.ess[weights.steps.last]
+    mean, ess = _last_mean(weights), float(weights.sums.ess(weights.steps.last))
     stderr = mean * np.sqrt(max(1 / ess - 1 / weights.sums.n, 0))
     if weights.mean_noise is not None:
         stderr = mean * np.nan_to_num(weights.mean_noise, nan=np.inf)  # NaN for a lone subject

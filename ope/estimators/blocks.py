@@ -37,6 +37,10 @@ class Block:
             cells[self.padding] = 0
         return cells.reshape(self.n_episodes, self.n_steps)
 
+    def discounted(self, rewards: Array, discounts: Array) -> Array:
+        """(n,) each episode's discounted sum of the (S,) rewards."""
+        return sum_over_steps(discounts[: self.n_steps], self.by_episode(rewards).T)
+
     def accumulate(self, column: Array) -> Array:
         """(T, n) a fresh array of the running sums of an (S,) column within each episode."""
         by_step = self.read(column)
@@ -74,8 +78,7 @@ def discounted(rewards: Array, blocks: Sequence[Block], discounts: Array) -> Arr
     """(N,) each episode's discounted sum of the (S,) rewards."""
     returns = np.empty(sum(block.n_episodes for block in blocks))
     for block in blocks:
-        by_step = block.by_episode(rewards).T
-        returns[block.episodes] = sum_over_steps(discounts[: block.n_steps], by_step)
+        returns[block.episodes] = block.discounted(rewards, discounts)
     return returns
 
 

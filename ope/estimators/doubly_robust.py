@@ -12,7 +12,7 @@ from ope.estimators.passes import Method, View, both_passes, parts_of, views_of
 from ope.estimators.problem import Problem
 from ope.estimators.protocol import PointEstimate
 from ope.estimators.scopes import Component, Scope
-from ope.estimators.weights import Weights
+from ope.estimators.weights import WeightedRewards, Weights
 from ope.logs.arrays import Group
 from ope.spaces import Array
 
@@ -51,7 +51,7 @@ def doubly_robust(
     log, discounts, sampling = problem.episodes, problem.discounts, problem.sampling
     method = Method(scope, FORMS["PDWIS" if normalized else "PDIS"])
 
-    def weighted_errors() -> Iterator[tuple[View, Weights]]:
+    def weighted_errors() -> Iterator[tuple[View, WeightedRewards]]:
         for fit in components:
             errors = {fit.name: fit.bellman_errors(problem)}
             component = Component(fit.name, problem.ratios.terms(fit.group), errors)
@@ -59,7 +59,7 @@ def doubly_robust(
             yield from views_of(scope, weights, [method], discounts)
 
     passes = both_passes(weighted_errors(), [method], discounts, len(log))
-    parts = parts_of(method, passes.sums, discounts)
+    parts = parts_of([method], passes.sums, discounts)[method]
     influence = np.asarray(passes.influences[method])
     for fit in components:
         start_values = fit.v[log.starts]

@@ -38,7 +38,7 @@ class ComponentWeights:
     @property
     def ess(self) -> float:
         """The effective sample size at the limiting step."""
-        return float(self.sums.ess[self.steps.limiting])
+        return float(self.sums.ess(self.steps.limiting))
 
     def mean_weight(self, steps: int | slice = slice(None)) -> Array:
         return np.asarray(np.exp(self.sums.shift[steps]) * self.sums.w[steps] / self.sums.n)

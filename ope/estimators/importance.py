@@ -17,7 +17,7 @@ from ope.estimators.problem import Problem, discounts_up_to
 from ope.estimators.protocol import Assumption, PointEstimate
 from ope.estimators.scopes import Component, Scope
 from ope.estimators.sums import Sums
-from ope.estimators.weights import Product, Weights
+from ope.estimators.weights import Product, WeightedRewards, Weights
 from ope.logs.episodes import Episodes
 from ope.logs.rewards import TOTAL, group_reward, unowned
 from ope.spaces import Array
@@ -81,10 +81,11 @@ def point_estimates(
     problem: Problem, plan: Plan, passes: Passes, discounts: Array
 ) -> dict[str, PointEstimate]:
     """What the passes found, by estimator."""
+    parts_by_method = parts_of(plan.methods, passes.sums, discounts)
     estimates = {}
     for estimator in plan.estimators:
         scope, method = estimator.scope, plan.method(estimator)
-        parts = parts_of(method, passes.sums, discounts)
+        parts = dict(parts_by_method[method])
         if scope == "PI":  # its components are terms of a weight, not parts of the reward
             parts = {TOTAL: sum(parts.values())}
         weights = WeightEvidence(
@@ -115,17 +116,17 @@ def values_together(
         for gamma in gammas:
             sums[gamma] |= first_pass(views_of(scope, weights, methods, discounts[gamma]))
 
+    each_gamma = [parts_of(methods, sums[gamma], discounts[gamma]) for gamma in gammas]
     values = {}
     for estimator in estimators:
         method = plan.method(estimator)
-        each_gamma = (parts_of(method, sums[gamma], discounts[gamma]) for gamma in gammas)
-        values[estimator.name] = [sum(parts.values()) for parts in each_gamma]
+        values[estimator.name] = [sum(parts[method].values()) for parts in each_gamma]
     return values
 
 
 def weighted_views(
     problem: Problem, plan: Plan, discounts: Array
-) -> Iterator[tuple[View, Weights]]:
+) -> Iterator[tuple[View, WeightedRewards]]:
     """All that the plan needs of these episodes. Finish with each before taking the next."""
     methods = plan.methods
     for scope, weights in _weighted_components(problem, plan):

@@ -75,7 +75,7 @@ def shifts_without_each(
             shifts += weights.shifts[component.name]
             continue
         blocks = _blocks(component, problem)
-        if own.sums.ess.min() >= SAFE_ESS:  # this spares a pass over the weights
+        if own.sums.ess().min() >= SAFE_ESS:  # this spares a pass over the weights
             steps = _Steps.of_all(own.sums)
         else:
             steps = _summarize(blocks, len(discounts))

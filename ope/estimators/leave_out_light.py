@@ -26,16 +26,16 @@ def light_shifts(weights: WeightedRewards, discounts: Array) -> Array:
     positions = np.arange(weights.sampling.n_episodes)
     nobody = np.full(len(stakes), -1)
     shifts = np.empty(len(positions))
-    for episodes, w, r, sums in weights.blocks:
+    for episodes, w, shift, r in weights.blocks:
         steps, later = slice(len(w)), slice(len(w), None)
-        total = whole.w[steps] * np.exp(whole.shift[steps] - sums.shift)  # on the block's scale
+        total = whole.w[steps] * np.exp(whole.shift[steps] - shift)  # on the block's scale
         odds = total[:, None] - w
         np.divide(w, odds, out=odds)
         shifts[episodes] = sum_over_steps(stakes[steps], odds)
         odds *= r
         shifts[episodes] -= sum_over_steps(discounts[steps], odds)
         if len(w) < len(stakes):
-            log_w = np.log(w[-1]) + sums.shift[-1]
+            log_w = np.log(w[-1]) + shift[-1]
             shifts[episodes] += shifts_after_the_end(
                 positions[episodes], log_w, nobody[later], log_total[later], stakes[later]
             )

@@ -6,7 +6,8 @@ loop differs: `both_passes` runs the two while a component's weights are at hand
 maps each over a file.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
@@ -74,7 +75,7 @@ class Passes:
 
 def views_of(
     scope: Scope, weights: Weights, methods: Iterable[Method], discounts: Array
-) -> Iterator[tuple[View, Weights]]:
+) -> Iterator[tuple[View, WeightedRewards]]:
     """A component step by step; and an episode at a time, if any of the methods needs that."""
     by_step = View(scope, weights.component.name, tuple(weights.component.parts), True)
     yield by_step, weights
@@ -91,6 +92,7 @@ def second_pass(
     views: WeightedViews,
     sums: Mapping[View, Sums],
     discounts: Array,
+    methods: Sequence[Method],
     influences: Mapping[Method, Array],
 ) -> dict[View, Tails]:
     """Add to each method's (n,) influences of these episodes, and return their largest weights.
@@ -101,10 +103,11 @@ def second_pass(
     for view, weights in views:
         whole = sums[view]
         own_discounts = _discounts_for(view.per_decision, discounts)
-        methods = [method for method in influences if view.serves(method)]
-        if methods:
-            gradients = [method.form.gradient(whole, own_discounts) for method in methods]
-            weights.add_influences(gradients, whole.shift, [influences[m] for m in methods])
+        served = [method for method in methods if view.serves(method)]
+        if served:
+            gradients = [method.form.gradient(whole, own_discounts) for method in served]
+            weights.add_influences(gradients, whole.shift, [influences[m] for m in served])
+            del gradients  # each is as long as the horizon
         steps, size = steps_that_matter(whole, own_discounts), tail_size(whole.n)
         largest = {t: weights.largest(t, whole.shift[t], size) for t in set(steps)}
         tails[view] = Tails(steps, size, largest, weights.mean_noise(steps.last))
@@ -113,7 +116,7 @@ def second_pass(
 
 def both_passes(
     views: WeightedViews,
-    methods: Iterable[Method],
+    methods: Sequence[Method],
     discounts: Array,
     n_episodes: int,
     *,
@@ -123,35 +126,37 @@ def both_passes(
 
     `leave_out` adds the shifts of PDWIS, where its weights are too uneven for influences to serve.
     """
-    influences = {method: np.zeros(n_episodes) for method in methods}
+    influences: dict[Method, Array] = defaultdict(lambda: np.zeros(n_episodes))
     sums: dict[View, Sums] = {}
     tails: dict[View, Tails] = {}
     shifts: dict[Method, dict[str, Array]] = {}
     for view, weights in views:
         sums |= first_pass([(view, weights)])
-        tails |= second_pass([(view, weights)], sums, discounts, influences)
+        tails |= second_pass([(view, weights)], sums, discounts, methods, influences)
         pdwis = Method(view.scope, FORMS["PDWIS"])
-        is_wanted = leave_out and view.per_decision and pdwis in influences
-        if is_wanted and SAFE_ESS <= sums[view].ess.min() < EVEN_ESS:
+        is_wanted = leave_out and view.per_decision and pdwis in methods
+        if is_wanted and SAFE_ESS <= sums[view].ess().min() < EVEN_ESS:
             shifts.setdefault(pdwis, {})[view.component] = light_shifts(weights, discounts)
         del weights  # before the next are computed
-    return Passes(sums, tails, influences, shifts)
+    return Passes(sums, tails, {method: influences[method] for method in methods}, shifts)
 
 
-def parts_of(method: Method, sums: Mapping[View, Sums], discounts: Array) -> dict[str, float]:
-    """The value of each part of the reward: the method's equation, on each component's row."""
-    names: list[str] = []
-    log_w: list[Array] = []
-    r: list[Array] = []
+def parts_of(
+    methods: Sequence[Method], sums: Mapping[View, Sums], discounts: Array
+) -> dict[Method, dict[str, float]]:
+    """The value of each part of the reward: each method's equation, on each component's row."""
+    parts: dict[Method, dict[str, float]] = {method: {} for method in methods}
     for view, own_sums in sums.items():
-        if view.serves(method):
-            row = own_sums.row
-            names += view.parts
-            log_w += [row.log_w] * len(view.parts)
-            r += row.r
-    own_discounts = _discounts_for(method.form.per_decision, discounts)
-    values = equations.decomposed(method.form.equation, log_w, r, own_discounts)
-    return dict(zip(names, values, strict=True))
+        served = [method for method in methods if view.serves(method)]
+        if not served:
+            continue
+        row = own_sums.row
+        log_w = [row.log_w] * len(row.r)
+        own_discounts = _discounts_for(view.per_decision, discounts)
+        for method in served:
+            values = equations.decomposed(method.form.equation, log_w, row.r, own_discounts)
+            parts[method].update(zip(view.parts, values, strict=True))
+    return parts
 
 
 def _discounts_for(per_decision: bool, discounts: Array) -> Array:

@@ -5,7 +5,6 @@ underflows. Sums over different episodes add up, whether they come from blocks, 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,8 @@ from ope.spaces import Array
 
 # The shift of a step whose weights are all zero: unlike -inf, it can be subtracted from itself.
 NO_WEIGHT = -1e300
+# The logarithm of the least normal float. Below it, `exp` is seven times as slow.
+_UNDERFLOW = np.log(np.finfo(float).tiny)
 
 
 class Row(NamedTuple):
@@ -63,20 +64,27 @@ class Sums:
         """(T,) Σ w, or 1 where no episode has weight. Elsewhere Σ w is at least 1 already."""
         return np.maximum(self.w, 1)
 
-    @cached_property
+    # Neither the row nor the ESS is cached: with a very long episode they are as large as the log.
+    @property
     def row(self) -> Row:
         divisor = self.divisor
         log_mean_weight = self.shift + np.log(divisor / self.n)
         mean_rewards = self.wr / divisor
         return Row(log_mean_weight[None], list(mean_rewards[:, None]))
 
-    @cached_property
-    def ess(self) -> Array:
-        """(T,) the effective sample size (Σw)² / Σw², or 0 where no episode has weight."""
-        return np.asarray(self.w * self.w / np.maximum(self.ww, 1))
+    def ess(self, steps: int | slice = slice(None)) -> Array:
+        """The effective sample size (Σw)² / Σw² at these steps; 0 where no episode has weight."""
+        ess = np.square(self.w[steps])
+        ess /= np.maximum(self.ww[steps], 1)
+        return np.asarray(ess)
 
 
 def rescaling(own_shift: Array, shift: Array) -> Array:
     """(T,) what brings weights from their own shift to another."""
     gap = own_shift - shift
-    return np.asarray(np.exp(gap, out=gap))
+    # On a long horizon these exponentials are much of the work, and most are 1 or underflow.
+    is_one, is_zero = gap == 0, gap < _UNDERFLOW
+    np.exp(gap, out=gap, where=~(is_one | is_zero))
+    gap[is_one] = 1
+    gap[is_zero] = 0
+    return np.asarray(gap)

@@ -42,19 +42,23 @@ def steps_that_matter(sums: Sums, discounts: Array) -> KeySteps:
 
     That is judged with the logged rewards, and also with equal ones, since the target's may differ.
     """
+    ess = sums.ess()
     if discounts[-1] > _UNFADED:
         last = len(discounts) - 1
     else:
-        logged_stakes = discounts * np.sqrt(sums.rr)
-        last = max(_last_step(logged_stakes, sums.ess), _last_step(discounts, sums.ess))
-    return KeySteps(last, int(sums.ess[: last + 1].argmin()))
+        logged_stakes = np.sqrt(sums.rr)
+        logged_stakes *= discounts
+        last = max(_last_step(logged_stakes, ess), _last_step(discounts, ess))
+    return KeySteps(last, int(ess[: last + 1].argmin()))
 
 
 def _last_step(stakes: Array, ess: Array) -> int:
     """From the (T,) size of each step's discounted reward, and its effective sample size."""
-    to_come = np.cumsum(stakes[:0:-1])[::-1]  # after each step
     # The noise only grows, so the first step's rules out most of a long horizon at once.
     first_noise = stakes[0] / np.sqrt(max(ess[0], 1))
+    is_visible = stakes > first_noise * np.finfo(float).eps / len(stakes)
+    end = len(stakes) - is_visible[::-1].argmax()  # the rest add up to a rounding error
+    to_come = np.cumsum(stakes[1:end][::-1])[::-1]  # after each step
     early = slice(np.count_nonzero(to_come > first_noise / 2))
     noise = np.sqrt(np.cumsum(stakes[early] ** 2 / np.maximum(ess[early], 1)))
     return int(np.count_nonzero(to_come[early] > noise / 2))

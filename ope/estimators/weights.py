@@ -3,17 +3,18 @@
 import mmap
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 from operator import add
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ope.estimators.blocks import Block, cut, discounted, sum_over_episodes, sum_over_steps
+from ope.estimators.blocks import BLOCK_STEPS, Block, sum_over_episodes, sum_over_steps
 from ope.estimators.gradients import Gradient
 from ope.estimators.scopes import Component
 from ope.estimators.sums import NO_WEIGHT, Sums, rescaling
 from ope.estimators.tails import top
+from ope.logs.rewards import total
 from ope.logs.sampling import Sampling
 from ope.spaces import Array
 
@@ -27,9 +28,9 @@ class _Scaled(NamedTuple):
 
 class _WeightedBlock(NamedTuple):
     episodes: Array | slice  # (n,) their positions in the log
-    w: Array  # (T, n) scaled by `sums.shift`
+    w: Array  # (T, n)
+    shift: Array  # (T,) the weights are `exp(shift) * w`
     r: Array  # (T, n)
-    sums: Sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +38,8 @@ class WeightedRewards:
     """All that the two passes need of a component."""
 
     blocks: list[_WeightedBlock]
+    sums: Sums  # over those
     sampling: Sampling
-
-    @cached_property
-    def sums(self) -> Sums:
-        return reduce(add, (block.sums for block in self.blocks))
 
     def add_influences(
         self, gradients: Sequence[Gradient], shift: Array, influences: Sequence[Array]
@@ -50,43 +48,38 @@ class WeightedRewards:
 
         `shift` (T,) is that of the sums behind the gradients. They may cover more episodes.
         """
+        is_weighted = self.sampling.weights is not None
         lengths = {len(block.w) for block in self.blocks}
         after_end = {length: _AfterEnd.of(gradients, shift, length) for length in lengths}
-        for episodes, w, r, sums in self.blocks:
-            steps = slice(len(w))
-            rescale = rescaling(sums.shift, shift[steps])
-            later = after_end[len(w)]
-            wr = w * r
-            counts = (
-                1 if self.sampling.weights is None else self.sampling.relative_weights[episodes]
-            )
-            for gradient, later_by_w, total in zip(gradients, later.by_w, influences, strict=True):
-                influence = sum_over_steps(gradient.by_wr[steps] * rescale, wr)
+        for block in self.blocks:
+            later = after_end[len(block.w)]
+            last_w = block.w[-1] * np.exp(block.shift[-1] - later.shift)
+            counts = self.sampling.relative_weights[block.episodes] if is_weighted else 1
+            during = _influences_during(block, gradients, shift)
+            for k, gradient in enumerate(gradients):
                 if gradient.by_w is None:
-                    influence -= gradient.center * counts
+                    during[k] -= gradient.center * counts
                 else:
-                    by_w = gradient.by_w[steps] * rescale
-                    by_w[-1] += later_by_w * np.exp(sums.shift[-1] - later.shift)
-                    influence += sum_over_steps(by_w, w)
-                total[episodes] += influence
+                    during[k] += later.by_w[k] * last_w
+                influences[k][block.episodes] += during[k]
 
     def mean_noise(self, step: int) -> float | None:
         """The relative standard error of a step's mean weight. None if the sums alone tell it."""
         if self.sampling.is_plain:
             return None
         shares = np.empty(self.sampling.n_episodes)
-        for episodes, w, _, sums in self.blocks:
+        for episodes, w, own_shift, _ in self.blocks:
             t = min(step, len(w) - 1)
-            shares[episodes] = w[t] * np.exp(sums.shift[t] - self.sums.shift[step])
+            shares[episodes] = w[t] * np.exp(own_shift[t] - self.sums.shift[step])
         shares /= self.sums.divisor[step]
         return self.sampling.stderr(shares - self.sampling.relative_weights / len(shares))
 
     def largest(self, step: int, shift: float, count: int) -> Array:
         """The `count` largest weights at a step, over `exp(shift)`, in no order."""
         candidates = []
-        for _, w, _, sums in self.blocks:
+        for _, w, own_shift, _ in self.blocks:
             t = min(step, len(w) - 1)
-            candidates.append(top(w[t], count) * np.exp(sums.shift[t] - shift))
+            candidates.append(top(w[t], count) * np.exp(own_shift[t] - shift))
         return top(np.concatenate(candidates), count)
 
     def compact(self, max_bytes: float) -> "WeightedRewards | None":
@@ -94,17 +87,17 @@ class WeightedRewards:
         if sum(block.w.nbytes for block in self.blocks) > max_bytes:
             return None
         blocks = [
-            _WeightedBlock(episodes, _lasting_copy(w), _lasting_copy(_narrowed(r)), sums)
-            for episodes, w, r, sums in self.blocks
+            _WeightedBlock(episodes, _lasting_copy(w), shift, _lasting_copy(_narrowed(r)))
+            for episodes, w, shift, r in self.blocks
         ]
-        copied = WeightedRewards(blocks, self.sampling)
+        copied = WeightedRewards(blocks, self.sums, self.sampling)
         return copied if copied.n_bytes <= max_bytes else None
 
     @property
     def n_bytes(self) -> int:
-        arrays = []
-        for episodes, w, r, sums in self.blocks:
-            arrays += [episodes, w, r, *vars(sums).values()]
+        arrays = list(vars(self.sums).values())
+        for block in self.blocks:
+            arrays += block
         return sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
 
 
@@ -114,7 +107,6 @@ class Weights(WeightedRewards):
 
     component: Component
     layout: Sequence[Block]  # where the log holds each of the blocks
-    last_log_weights: Array  # (N,) at each episode's end, without its sample weight
 
     @classmethod
     def of(
@@ -128,28 +120,30 @@ class Weights(WeightedRewards):
 
         `product`, if given, holds the component's weights already, but for their scale.
         """
-        last_log_weights = product.last_log_weights if product else np.empty(sampling.n_episodes)
-        weighted = []
+        weighted, sums = [], []
         for index, block in enumerate(blocks):
             scaled = product.scaled(index) if product else None
             if scaled is None:
                 log_w = block.accumulate(component.log_ratios)
-                last_log_weights[block.episodes] = log_w[-1]
                 if sampling.weights is not None:
                     log_w += np.log(sampling.relative_weights[block.episodes])
                 scaled = _exponentiate(log_w)
-            weighted.append(_with_rewards(block, scaled, component))
-        return cls(weighted, sampling, component, blocks, last_log_weights)
+            parts = [block.read(part) for part in component.parts.values()]
+            r = parts[0] if len(parts) == 1 else block.read(component.rewards)
+            weighted.append(_WeightedBlock(block.episodes, scaled.w, scaled.shift, r))
+            sums.append(_sums_over(weighted[-1], parts))
+        return cls(weighted, reduce(add, sums), sampling, component, blocks)
 
-    def whole_episodes(self, discounts: Array) -> "Weights":
+    def whole_episodes(self, discounts: Array) -> WeightedRewards:
         """Each episode as one step: its discounted return, at its last weight."""
-        returns = {
-            name: discounted(rewards, self.layout, discounts)
-            for name, rewards in self.component.parts.items()
-        }
-        component = Component(self.component.name, [self.last_log_weights], returns)
-        one_step_each = np.ones(len(self.last_log_weights), np.int8)
-        return Weights.of(component, cut(one_step_each), self.sampling)
+        weighted, sums = [], []
+        for block, (episodes, w, shift, _) in zip(self.layout, self.blocks, strict=True):
+            returns = [block.discounted(part, discounts) for part in self.component.parts.values()]
+            parts = [part[None] for part in returns]  # (1, n) each
+            last_w = np.ascontiguousarray(w[-1:])
+            weighted.append(_WeightedBlock(episodes, last_w, shift[-1:].copy(), total(parts)))
+            sums.append(_sums_over(weighted[-1], parts))
+        return WeightedRewards(weighted, reduce(add, sums), self.sampling)
 
 
 class Product:
@@ -157,16 +151,14 @@ class Product:
 
     def __init__(self) -> None:
         self.blocks: list[_Scaled] = []
-        self.last_log_weights: Array = np.zeros(1)
 
     def include(self, used: Weights) -> None:
         """Multiply by a group's weights, which this may overwrite."""
-        self.last_log_weights = self.last_log_weights + used.last_log_weights
         if not self.blocks:
-            self.blocks = [_Scaled(block.w, block.sums.shift) for block in used.blocks]
+            self.blocks = [_Scaled(block.w, block.shift) for block in used.blocks]
             return
         self.blocks = [
-            _Scaled(np.multiply(w, block.w, out=w), shift + block.sums.shift)
+            _Scaled(np.multiply(w, block.w, out=w), shift + block.shift)
             for (w, shift), block in zip(self.blocks, used.blocks, strict=True)
         ]
 
@@ -191,11 +183,28 @@ class _AfterEnd(NamedTuple):
     @classmethod
     def of(cls, gradients: Sequence[Gradient], shift: Array, length: int) -> "_AfterEnd":
         if all(gradient.by_w is None for gradient in gradients):
-            return cls([0] * len(gradients), 0)
+            return cls([0] * len(gradients), np.inf)
         least = shift[length:].min(initial=np.inf)
         rescale = rescaling(least, shift[length:])
         by_w = [0.0 if g.by_w is None else float(g.by_w[length:] @ rescale) for g in gradients]
         return cls(by_w, least)
+
+
+def _influences_during(block: _WeightedBlock, gradients: Sequence[Gradient], shift: Array) -> Array:
+    """(G, n) Σ_t w[t] (by_wr[t] r[t] + by_w[t]) over the block's own steps, for G gradients."""
+    n_steps, n_episodes = block.w.shape
+    influences = np.zeros((len(gradients), n_episodes))
+    # One very long episode can exceed a block's size, and then goes in pieces.
+    for start in range(0, n_steps, BLOCK_STEPS):
+        steps = slice(start, min(start + BLOCK_STEPS, n_steps))
+        rescale = rescaling(block.shift[steps], shift[steps])
+        w = block.w[steps]
+        wr = w * block.r[steps]
+        for influence, gradient in zip(influences, gradients, strict=True):
+            influence += sum_over_steps(gradient.by_wr[steps] * rescale, wr)
+            if gradient.by_w is not None:
+                influence += sum_over_steps(gradient.by_w[steps] * rescale, w)
+    return influences
 
 
 def _exponentiate(log_w: Array) -> _Scaled:
@@ -208,23 +217,22 @@ def _exponentiate(log_w: Array) -> _Scaled:
     return _Scaled(np.exp(log_w, out=log_w), shift)
 
 
-def _with_rewards(block: Block, scaled: _Scaled, component: Component) -> _WeightedBlock:
-    w = scaled.w
-    parts = [block.read(part) for part in component.parts.values()]
-    r = parts[0] if len(parts) == 1 else block.read(component.rewards)
-    if block.n_episodes == 1:  # then each weight is 1 or 0, and there is nothing to add up
+def _sums_over(block: _WeightedBlock, parts: Sequence[Array]) -> Sums:
+    """`parts` are (T, n) each, and add up to the block's rewards."""
+    w = block.w
+    n_episodes = w.shape[1]
+    if n_episodes == 1:  # then each weight is 1 or 0, and there is nothing to add up
         sum_w = sum_ww = w[:, 0].copy()
     else:
         sum_w, sum_ww = w.sum(axis=1), sum_over_episodes(w, w)
-    sums = Sums(
-        n=block.n_episodes,
-        shift=scaled.shift,
+    return Sums(
+        n=n_episodes,
+        shift=block.shift,
         w=sum_w,
         ww=sum_ww,
         wr=np.array([sum_over_episodes(w, part) for part in parts]),
-        rr=sum_over_episodes(r, r),
+        rr=sum_over_episodes(block.r, block.r),
     )
-    return _WeightedBlock(block.episodes, w, r, sums)
 
 
 @np.errstate(over="ignore", invalid="ignore")

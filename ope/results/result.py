@@ -128,7 +128,7 @@ class Result:
             "scope": scope,
             "component": weights.name,
             "step": steps,
-            "ess": weights.sums.ess,
+            "ess": weights.sums.ess(),
             "mean_weight": weights.mean_weight(),
             "tail_index": pd.Series(weights.tail_index, index=steps, dtype=float),
             "unsupported": self._unsupported.get(weights.name, any_unsupported),

@@ -18,6 +18,7 @@ DISCOUNTS = 0.8 ** np.arange(T)
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_STEPS", 20)
+    monkeypatch.setattr("ope.estimators.weights.BLOCK_STEPS", 3)  # so that steps go in pieces
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial, reduce
 from operator import add
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ope.api import disk_passes
 from ope.api.decisions.influence import influential_episodes
 from ope.api.disk_passes import FirstPass, Instructions, SecondPass, UnlikeTheSample
 from ope.api.estimating import run_estimators
+from ope.api.estimators import name_of
 from ope.api.options import Options, make_problem
 from ope.api.solving import Solution, diagnose
 from ope.diagnostics.agreement import PairedMoments, paired_moments
@@ -24,30 +25,40 @@ from ope.estimators.problem import Problem
 from ope.estimators.protocol import PointEstimate
 from ope.logs.magnitudes import check_rewards
 from ope.logs.scoring import score
+from ope.logs.streaming.sample import Choice, Excerpt
 from ope.logs.streaming.source import Reader, Source
 from ope.logs.streaming.spans import Span
 from ope.logs.streaming.workers import Workers
 from ope.logs.table.factor_columns import WHOLE
+from ope.policies.adapt import as_policy
+from ope.policies.source import depends_on_source
 from ope.progress import stage
 
 # The weights wait in memory for the second pass if those of the whole log would take no more.
 KEEP_BYTES = 300_000_000
 
 
+class _Reading(NamedTuple):
+    instructions: Instructions
+    first: FirstPass
+
+
 # Weights may overflow. The verdict says so, and a warning would only repeat it.
 @np.errstate(over="ignore", invalid="ignore")
 def solve_from_disk(source: Source, policy: Any, options: Options, workers: Workers) -> Solution:
-    jobs = source.rows.jobs(source.blocks)
+    early = _early_reading(source, policy, options, workers)
     # The sample decides what is computed. Episodes that it fails to stand for are added to it.
     while True:
         problem = make_problem(source.sample, policy, options)
         check_rewards(problem.episodes)
         sampled = run_estimators(problem, options.estimators)
         instructions = _instructions(source, problem, sampled.points, workers)
+        if early and early.instructions.computes_the_same_as(instructions):
+            first = early.first
+            break
+        early = None
         try:
-            with stage(f"reading {len(source.blocks):,} blocks for the values"):
-                first_pass = partial(disk_passes.first_pass, instructions)
-                first = reduce(add, workers.map(first_pass, jobs))
+            first = _first_pass(source, instructions, workers)
             break
         except UnlikeTheSample as error:
             is_unlike = partial(disk_passes.is_unlike_the_sample, instructions)
@@ -57,7 +68,7 @@ def solve_from_disk(source: Source, policy: Any, options: Options, workers: Work
         disk_passes.second_pass, _for_second_pass(instructions, first), first.sums, first.kept
     )
     with stage(f"going over {len(source.blocks):,} blocks again, for the intervals"):
-        second = reduce(add, workers.map(second_pass, jobs))
+        second = reduce(add, workers.map(second_pass, source.rows.jobs(source.blocks)))
     first.kept.clear()  # the checks need the memory
 
     plan = instructions.plan
@@ -81,6 +92,46 @@ def solve_from_disk(source: Source, policy: Any, options: Options, workers: Work
         f"{len(problem.episodes):,} of its {first.returns.n:,} episodes, drawn at random."
     )
     return Solution(replace(result, notes=(*result.notes, note)))
+
+
+def _first_pass(
+    source: Source, instructions: Instructions, workers: Workers, choice: Choice | None = None
+) -> FirstPass:
+    first_pass = partial(disk_passes.first_pass, instructions, choice)
+    with stage(f"reading {len(source.blocks):,} blocks for the values"):
+        return reduce(add, workers.map(first_pass, source.rows.jobs(source.blocks)))
+
+
+def _early_reading(
+    source: Source, policy: Any, options: Options, workers: Workers
+) -> _Reading | None:
+    """The first pass as the first block would plan it, which draws the sample along the way.
+
+    That spares decoding the log once more. The pass counts only if the sample then agrees.
+    """
+    if source.draw.excerpt is not None or _needs_sample_to_plan(policy, options):
+        return None
+    try:
+        problem = make_problem(source.first_block(), policy, options)
+        check_rewards(problem.episodes)
+        points = run_estimators(problem, options.estimators).points
+        instructions = _instructions(source, problem, points, workers)
+        del problem, points  # the pass needs the memory
+        first = _first_pass(source, instructions, workers, source.draw.choice)
+    except (InputError, UnlikeTheSample):  # the usual way mends it, or words the error
+        return None
+    source.draw.excerpt = Excerpt.union(first.drawn)
+    return _Reading(instructions, first)
+
+
+def _needs_sample_to_plan(policy: Any, options: Options) -> bool:
+    """Whether the weights to compute may depend on more of the log than its kinds of columns."""
+    if options.estimators is None:
+        return True
+    if policy is not None and depends_on_source(as_policy(policy)):
+        return True
+    asked = [ESTIMATORS.get(name_of(estimator)) for estimator in options.estimators]
+    return not all(isinstance(one, ImportanceSampling) and one.scope != "Graph" for one in asked)
 
 
 def _instructions(

@@ -2,13 +2,14 @@
 
 import threading
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import product
 from operator import add
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
+import pyarrow as pa
 
 from ope.diagnostics.agreement import REFERENCES
 from ope.diagnostics.returns import Returns, summarize_returns
@@ -25,6 +26,7 @@ from ope.logs.arrays import Group
 from ope.logs.episodes import Episodes
 from ope.logs.rewards import remainder_of, unowned
 from ope.logs.scoring import fitted_to
+from ope.logs.streaming.sample import Choice, Excerpt
 from ope.logs.streaming.source import Reader
 from ope.logs.streaming.spans import Rows, Span
 from ope.policies.protocol import Policy
@@ -55,6 +57,14 @@ class Instructions:
         """(T,) up to the longest episode of the whole log."""
         return discounts_up_to(self.plan.horizon, self.gamma)
 
+    def computes_the_same_as(self, other: "Instructions") -> bool:
+        """For the same call and policy, with no `Graph` scope."""
+        return (
+            self.plan.estimators == other.plan.estimators
+            and self.plan.has_remainder == other.plan.has_remainder
+            and self.reward_parts == other.reward_parts
+        )
+
 
 class UnlikeTheSample(Exception):
     """A block has what the sample lacked: a part of the reward, or correlated sub-actions.
@@ -79,6 +89,7 @@ class FirstPass:
     n_ended: int  # episodes with an end flag
     has_joint: bool  # whether the behavior's joint probability is anywhere more than a product
     kept: Kept
+    drawn: tuple[Excerpt, ...] = ()  # the sample's rows, if they were asked for
 
     def __add__(self, other: "FirstPass") -> "FirstPass":
         return FirstPass(
@@ -87,6 +98,7 @@ class FirstPass:
             self.n_ended + other.n_ended,
             self.has_joint or other.has_joint,
             self.kept | other.kept,
+            self.drawn + other.drawn,
         )
 
 
@@ -116,11 +128,20 @@ def reward_parts(problem: Problem) -> frozenset[str | int]:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def first_pass(instructions: Instructions, job: Job) -> FirstPass:
+def first_pass(instructions: Instructions, choice: Choice | None, job: Job) -> FirstPass:
+    """With a `choice`, this also brings the rows of those episodes."""
+    _reuse_freed_memory()
     rows, spans = job
-    logs = instructions.reader.episodes(rows, spans)
-    blocks = zip(spans, logs, strict=True)
-    return reduce(add, (_first_pass_over(log, span, instructions) for span, log in blocks))
+    reader = instructions.reader
+    header = reader.header if choice is None else choice.header
+
+    def over_block(table: pa.Table, span: Span) -> FirstPass:
+        found = _first_pass_over(reader.block(table, rows, span), span, instructions)
+        if choice is None or span not in choice.episodes:
+            return found
+        return replace(found, drawn=(choice.excerpt(table, span),))
+
+    return reduce(add, map(over_block, rows.read(header.columns, spans), spans))
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -192,7 +213,7 @@ def _second_pass_over(
 ) -> SecondPass:
     plan, discounts = instructions.plan, instructions.discounts
     influences = {method: np.zeros(block.n_episodes) for method in plan.methods}
-    tails = passes.second_pass(block.views, sums, discounts, influences)
+    tails = passes.second_pass(block.views, sums, discounts, plan.methods, influences)
 
     moments = {method: Moments.of(influence) for method, influence in influences.items()}
     by_name = {one.name: influences[plan.method(one)] for one in plan.estimators}
@@ -213,6 +234,15 @@ def _problem(block: Episodes, instructions: Instructions) -> Problem:
         if instructions.plan.estimators:
             _ = problem.scores
     return problem
+
+
+def _reuse_freed_memory() -> None:
+    """Keep glibc from returning each block's memory, to fault it in again for the next.
+
+    That is a quarter of a pass. It keeps twice the largest allocation that it has seen freed, up
+    to 32 MiB (see M_MMAP_THRESHOLD in `man mallopt`). This one is never touched, so it is free.
+    """
+    np.empty(31 * 2**20, np.uint8)
 
 
 def _added(first: Mapping[Key, Summand], second: Mapping[Key, Summand]) -> dict[Key, Summand]:

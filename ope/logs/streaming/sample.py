@@ -1,8 +1,7 @@
 """Draw episodes at random from the whole of a log on disk."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from ope.logs.streaming.spans import Blocks, Rows, Span
 from ope.logs.streaming.workers import Workers
 from ope.logs.table.dtypes import from_arrow
 from ope.logs.table.header import Header
+from ope.progress import stage
 from ope.spaces import Array
 
 # However long the episodes are.
@@ -57,12 +57,51 @@ class Excerpt:
         return np.asarray(ids.factorize()[0])
 
 
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The episodes of a sample, before their rows are read."""
+
+    header: Header
+    episodes: dict[Span, Array]  # those of each block that has any, by their numbers within it
+
+    def excerpt(self, table: pa.Table, span: Span) -> Excerpt:
+        """The chosen rows of one of those blocks."""
+        block = Excerpt(table, np.arange(*span))
+        is_chosen = np.zeros(len(block), bool)
+        is_chosen[self.episodes[span]] = True
+        return block.where(is_chosen[block.row_episodes(self.header)])
+
+
+@dataclass(eq=False)
+class Draw:
+    """A sample's rows. They take a pass of their own, unless an earlier pass has brought them."""
+
+    rows: Rows
+    choice: Choice
+    workers: Workers
+    excerpt: Excerpt | None = None
+
+    def read(self) -> Excerpt:
+        if self.excerpt is None:
+            with stage("drawing a sample from the log"):
+                excerpts = self.workers.map(_read_chosen, self._jobs())
+                self.excerpt = Excerpt.union(list(excerpts))
+        return self.excerpt
+
+    def _jobs(self) -> list["_Job"]:
+        jobs = []
+        for rows, spans in self.rows.jobs(list(self.choice.episodes)):
+            episodes = {span: self.choice.episodes[span] for span in spans}
+            jobs.append(_Job(rows, replace(self.choice, episodes=episodes)))
+        return jobs
+
+
 class _Job(NamedTuple):
     rows: Rows
-    chosen: dict[Span, Array]  # the episodes of each block, by their numbers within it
+    choice: Choice
 
 
-def draw(rows: Rows, blocks: Blocks, header: Header, n_rows: int, workers: Workers) -> Excerpt:
+def choose(blocks: Blocks, header: Header, n_rows: int) -> Choice:
     """A simple random sample of episodes, with about `n_rows` rows, and always the same one.
 
     Logs are often sorted or partitioned by something that matters, so no part stands for the rest.
@@ -78,10 +117,7 @@ def draw(rows: Rows, blocks: Blocks, header: Header, n_rows: int, workers: Worke
     for span, first, share in zip(blocks.spans, firsts[:-1], shares, strict=True):
         if len(share):
             chosen[span] = share - first
-    jobs = []
-    for job_rows, spans in rows.jobs(list(chosen)):
-        jobs.append(_Job(job_rows, {span: chosen[span] for span in spans}))
-    return Excerpt.union(list(workers.map(partial(_read_chosen, header), jobs)))
+    return Choice(header, chosen)
 
 
 def read_span(rows: Rows, columns: list[str], span: Span) -> Excerpt:
@@ -101,12 +137,7 @@ def read_at(rows: Rows, spans: list[Span], column: str, positions: Array) -> pa.
     return joined(tables)[column]
 
 
-def _read_chosen(header: Header, job: _Job) -> Excerpt:
-    spans = list(job.chosen)
-    excerpts = []
-    for span, table in zip(spans, job.rows.read(header.columns, spans), strict=True):
-        block = Excerpt(table, np.arange(*span))
-        is_chosen = np.zeros(len(block), bool)
-        is_chosen[job.chosen[span]] = True
-        excerpts.append(block.where(is_chosen[block.row_episodes(header)]))
-    return Excerpt.union(excerpts)
+def _read_chosen(job: _Job) -> Excerpt:
+    spans = list(job.choice.episodes)
+    tables = job.rows.read(job.choice.header.columns, spans)
+    return Excerpt.union(list(map(job.choice.excerpt, tables, spans)))

@@ -19,7 +19,7 @@ from ope.logs.formats.parquet import is_parquet, open_parts, parquet_header, to_
 from ope.logs.formats.rllib.batches import json_files
 from ope.logs.formats.rllib.rows import is_rllib_parquet
 from ope.logs.limits import check_bytes
-from ope.logs.streaming.sample import Excerpt, draw, read_at, read_span
+from ope.logs.streaming.sample import Draw, Excerpt, choose, read_at, read_span
 from ope.logs.streaming.spans import Rows, Scattered, Span, find_blocks
 from ope.logs.streaming.workers import Workers
 from ope.logs.table.cells import Cells
@@ -35,9 +35,9 @@ STREAM_FROM = 2**28
 # Up to this size, one that cannot be read in blocks is loaded after all.
 LOAD_UP_TO = 2**31
 # A block is about as large as both of these allow.
-BLOCK_ROWS = 2**20
+BLOCK_ROWS = 2**18
 BLOCK_BYTES = 2**27
-# What needs episodes in memory gets a sample of about this many rows.
+# What needs episodes in memory gets a sample of about this many rows, within `BLOCK_BYTES`.
 SAMPLE_ROWS = 320_000
 _FIRST_ROWS = 10_000
 
@@ -52,7 +52,11 @@ class Reader:
     def episodes(self, rows: Rows, spans: Sequence[Span]) -> Iterator[Episodes]:
         """A log for each span."""
         for span, table in zip(spans, rows.read(self.header.columns, spans), strict=True):
-            yield self.parse(self.cells(table, rows, range(*span)))
+            yield self.block(table, rows, span)
+
+    def block(self, table: pa.Table, rows: Rows, span: Span) -> Episodes:
+        """The log in a span's table, which may hold further columns."""
+        return self.parse(self.cells(table.select(self.header.columns), rows, range(*span)))
 
     def cells(self, table: pa.Table, rows: Rows, positions: Array | range) -> Cells:
         """The cells of a table whose rows are at these positions in the whole log."""
@@ -81,11 +85,15 @@ class Source:
     rows: Rows
     blocks: list[Span]
     horizon: int  # the longest episode's length
-    drawn: Excerpt  # the sample's rows
+    draw: Draw  # the sample's rows
 
     @cached_property
     def sample(self) -> Episodes:
-        return self.parse(self.drawn)
+        return self.parse(self.draw.read())
+
+    def first_block(self) -> Episodes:
+        [(rows, spans)] = self.rows.jobs(self.blocks[:1])
+        return next(self.reader.episodes(rows, spans))
 
     def parse(self, excerpt: Excerpt) -> Episodes:
         """The log in some of the rows, checked against the unmapped columns too."""
@@ -117,12 +125,13 @@ class Source:
             if half is None:
                 break
             telling = half
-        if np.isin(telling.positions, self.drawn.positions).all():
+        drawn = self.draw.read()
+        if np.isin(telling.positions, drawn.positions).all():
             telling = read_span(self.rows, header.columns, block)
-        drawn = Excerpt.union([self.drawn, telling])
-        if len(drawn) == len(self.drawn):
+        larger = Excerpt.union([drawn, telling])
+        if len(larger) == len(drawn):
             raise InputError("The log's blocks differ in what they hold.")
-        return replace(self, drawn=drawn)
+        return replace(self, draw=replace(self.draw, excerpt=larger))
 
 
 @stage("reading the log")
@@ -165,8 +174,8 @@ def open_log(
             raise Scattered("It has steps or end flags, but no 'episode' column. Add one.")
         rows = Rows.of(parts)
         row_bytes = size // rows.edges[-1] + 1
-        block_rows = max(min(BLOCK_ROWS, BLOCK_BYTES // row_bytes), 1)
-        blocks = find_blocks(rows, header.episode, block_rows)
+        most_rows = max(BLOCK_BYTES // row_bytes, 1)
+        blocks = find_blocks(rows, header.episode, min(BLOCK_ROWS, most_rows))
     except Scattered as error:
         if size > LOAD_UP_TO or workers.asked_for:
             raise InputError(
@@ -175,15 +184,16 @@ def open_log(
             ) from None
         return load(file, **options)
     check_bytes(row_bytes * max(block.stop - block.start for block in blocks.spans))
-    drawn = draw(rows, blocks, header, min(SAMPLE_ROWS, block_rows), workers)
+    draw = Draw(rows, choose(blocks, header, min(SAMPLE_ROWS, most_rows)), workers)
     reader = Reader(header, options)
     if header.final_reward and header.final_reward_in_doubt:
+        drawn = draw.read()
         sample = reader.cells(drawn.table, rows, drawn.positions)
         columns = [name for name in (header.episode, header.step, header.final_reward) if name]
         excerpts = (read_span(rows, columns, span) for span in blocks.spans)
         every = (reader.cells(one.table, rows, one.positions) for one in excerpts)
         reader = Reader(settle_header(header, sample, every), options)
-    source = Source(reader, rows, blocks.spans, blocks.horizon, drawn)
+    source = Source(reader, rows, blocks.spans, blocks.horizon, draw)
     if header.has_episodes:
         return source
     # Signs of episodes show only in rows that follow one another.

@@ -13,6 +13,7 @@ import pytest
 import ope
 from ope.api import disk
 from ope.cli import main
+from ope.cli.output import json_text
 from ope.estimators.catalog import ESTIMATORS
 from ope.estimators.importance import ImportanceSampling
 from ope.logs.formats.parquet_part import Part
@@ -26,6 +27,7 @@ NAMES = [name for name, one in ESTIMATORS.items() if isinstance(one, ImportanceS
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     monkeypatch.setattr(source, "BLOCK_ROWS", 1000)
+    monkeypatch.setattr(source, "SAMPLE_ROWS", 1000)
 
 
 def write(frame, folder, n_files=1, row_group_size=333):
@@ -147,10 +149,17 @@ def test_a_factor_that_earns_only_outside_the_sample_can_still_be_cut_short(tmp_
     assert streamed["DecPDIS"].verdict == "unreliable"
 
 
-@pytest.mark.parametrize(("keep_bytes", "n_reads"), [(0, 3), (10**6, 2)])
-def test_columns_are_read_no_more_often_than_needed(tmp_path, monkeypatch, keep_bytes, n_reads):
+@pytest.mark.parametrize(
+    ("estimator", "keep_bytes", "n_reads"),
+    [("PDIS", 0, 2), ("PDIS", 10**6, 1), ("GraphPDIS", 0, 3), ("GraphPDIS", 10**6, 2)],
+)
+def test_columns_are_read_no_more_often_than_needed(
+    tmp_path, monkeypatch, estimator, keep_bytes, n_reads
+):
+    """`Graph` learns its weights from the sample, which must therefore be drawn first."""
     monkeypatch.setattr(disk, "KEEP_BYTES", keep_bytes)
-    folder, rows, batches = write(logged("Chain", 1000)[1].to_frame(), tmp_path), {}, Part.batches
+    log = logged("Chain", 1000, horizon=10)[1]
+    folder, rows, batches = write(log.to_frame(), tmp_path, 1, 1000), {}, Part.batches
 
     def counted(self, columns, *more):
         for batch in batches(self, columns, *more):
@@ -158,8 +167,23 @@ def test_columns_are_read_no_more_often_than_needed(tmp_path, monkeypatch, keep_
             yield batch
 
     monkeypatch.setattr(Part, "batches", counted)
-    ope.evaluate(folder, coins(0.6, 0.6), estimators=["PDIS"], n_jobs=1)
-    assert {n for name, n in rows.items() if "obs" in name} == {rows["reward"] / n_reads}
+    ope.evaluate(folder, coins(0.6, 0.6), estimators=[estimator], n_jobs=1)
+    assert rows["reward"] // log.n_steps == n_reads
+    assert {n // log.n_steps for name, n in rows.items() if "obs" in name} == {1}
+
+
+@pytest.mark.parametrize("rows_with_remainder", [[], [0], [4800], range(9000)])
+def test_the_answer_is_the_same_whenever_the_sample_is_drawn(tmp_path, rows_with_remainder):
+    log = logged("Chain", 3000, horizon=3)[1]
+    rewards = log.rewards + 50 * np.isin(np.arange(log.n_steps), rows_with_remainder)
+    folder = write(replace(log, rewards=rewards).to_frame(), tmp_path)
+    drawn_first = source.open_log(folder, {}, Workers(1))
+    assert len(drawn_first.sample) < len(log)
+    options = {"estimators": ["PDIS", "DecPDWIS"], "n_jobs": 1}
+    on_the_way = ope.evaluate(folder, coins(0.6, 0.6), **options)
+    assert json_text(on_the_way) == json_text(ope.evaluate(drawn_first, coins(0.6, 0.6), **options))
+    loaded = ope.evaluate(ope.load(folder), coins(0.6, 0.6), estimators=options["estimators"])
+    assert_same(on_the_way, loaded)
 
 
 @pytest.mark.parametrize("keep_bytes", [0, 65_000, 10**6])

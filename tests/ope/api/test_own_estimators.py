@@ -87,6 +87,7 @@ def test_from_disk_it_gets_the_sample(log, tmp_path, monkeypatch):
     assert same_numbers(whole["Mine"], whole["PDIS"])
 
     monkeypatch.setattr(source, "BLOCK_ROWS", 1000)
+    monkeypatch.setattr(source, "SAMPLE_ROWS", 1000)
     sampled = ope.evaluate(tmp_path / "log.parquet", TARGET, **options)
     assert "support and Mine used a sample" in sampled.notes[-1]
     assert sampled["Mine"].stderr > 1.5 * sampled["PDIS"].stderr

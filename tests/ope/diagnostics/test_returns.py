@@ -49,6 +49,7 @@ def test_other_lopsided_rewards_are_ok(rewards):
 
 def test_a_streamed_log_has_the_tail_of_all_its_blocks(tmp_path, monkeypatch):
     monkeypatch.setattr(source, "BLOCK_ROWS", 1000)
+    monkeypatch.setattr(source, "SAMPLE_ROWS", 1000)
     frame = bandit(stats.pareto(1.3).ppf(RANKS))
     frame.to_parquet(tmp_path / "log.parquet")
     streamed = ope.evaluate(tmp_path / "log.parquet", coins(0.5), estimators=["IS"], n_jobs=1)

@@ -92,6 +92,7 @@ def test_one_subject_is_left_out_unless_it_was_mapped(tmp_path):
 
 def test_doubts_from_rows_that_the_sample_lacks(tmp_path, monkeypatch):
     monkeypatch.setattr(source, "BLOCK_ROWS", 300)
+    monkeypatch.setattr(source, "SAMPLE_ROWS", 300)
     monkeypatch.setattr(source, "SAMPLE_ROWS", 1)
     path = tmp_path / "log.parquet"
     plain().assign(final_reward=np.where(ROWS == 602, np.nan, 1)).to_parquet(path)

@@ -72,6 +72,7 @@ def test_an_outcome_belongs_to_no_factor():
 
 def test_an_outcome_from_disk_and_on_the_command_line(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(source, "BLOCK_ROWS", 500)
+    monkeypatch.setattr(source, "SAMPLE_ROWS", 500)
     frame, is_last = stays()
     frame.to_parquet(tmp_path / "log.parquet")
     expected = (frame["survived"] * 0.9 ** frame["step"])[is_last].mean()
@@ -104,6 +105,7 @@ def test_a_column_that_only_has_the_name_keeps_the_logs_value(values, why):
 
 def test_all_blocks_on_disk_agree_on_whether_it_is_an_outcome(tmp_path, monkeypatch):
     monkeypatch.setattr(source, "BLOCK_ROWS", 100)
+    monkeypatch.setattr(source, "SAMPLE_ROWS", 100)
     rewards = np.repeat([1.0, 2.0], 200)  # no block alone shows that the column is a copy
     table(rewards[:, None], final_reward=rewards).to_parquet(tmp_path / "log.parquet")
     result = ope.evaluate(tmp_path / "log.parquet", estimators=["IS"], n_jobs=1)

@@ -108,6 +108,7 @@ def test_a_result_keeps_a_bounded_table_and_pickles():
 
 def test_a_log_in_blocks_says_that_it_has_none(tmp_path, monkeypatch):
     monkeypatch.setattr("ope.logs.streaming.source.BLOCK_ROWS", 600)
+    monkeypatch.setattr("ope.logs.streaming.source.SAMPLE_ROWS", 600)
     walks(300)[0].save(tmp_path / "log.parquet")
     options = {"estimators": ["PDWIS"], "n_jobs": 1}
     result = ope.evaluate(tmp_path / "log.parquet", coins(0.6, 0.6), **options)

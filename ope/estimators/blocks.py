@@ -41,12 +41,13 @@ class Block:
         """(n,) each episode's discounted sum of the (S,) rewards."""
         return sum_over_steps(discounts[: self.n_steps], self.by_episode(rewards).T)
 
-    def accumulate(self, column: Array) -> Array:
-        """(T, n) a fresh array of the running sums of an (S,) column within each episode."""
-        by_step = self.read(column)
+    def accumulate(self, column: Array, out: Array) -> Array:
+        """(T, n) the running sums of an (S,) column within each episode, in the (T * n,) `out`."""
+        by_episode = self.by_episode(column)
         if not self.is_wide:
-            return np.cumsum(by_step.T, axis=1).T
-        sums = by_step if by_step.flags.owndata else by_step.copy()
+            return np.cumsum(by_episode, axis=1, out=out.reshape(by_episode.shape)).T
+        sums = out.reshape(self.n_steps, self.n_episodes)
+        sums[:] = by_episode.T
         for t in range(1, len(sums)):
             sums[t] += sums[t - 1]
         return sums
@@ -72,6 +73,12 @@ def cut(lengths: Array) -> list[Block]:
         runs = _runs(len(members), int(lengths[members].max()))
         blocks += [_block(members[run], starts, lengths) for run in runs]
     return blocks
+
+
+def room_for(blocks: Sequence[Block]) -> list[Array]:
+    """An empty (T * n,) array for each block, cut from one: NumPy gives only that huge pages."""
+    ends = np.cumsum([block.n_steps * block.n_episodes for block in blocks])
+    return np.split(np.empty(ends[-1]), ends[:-1])
 
 
 def discounted(rewards: Array, blocks: Sequence[Block], discounts: Array) -> Array:

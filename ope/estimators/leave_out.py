@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ope.estimators.blocks import cut, discounted
+from ope.estimators.blocks import cut, discounted, room_for
 from ope.estimators.evidence import WeightEvidence
 from ope.estimators.forms import FORMS
 from ope.estimators.importance import ImportanceSampling, Plan, components_of
@@ -102,9 +102,10 @@ def _components(problem: Problem, estimator: ImportanceSampling) -> Iterator[Com
 
 def _blocks(component: Component, problem: Problem) -> list[_Block]:
     positions = np.arange(len(problem.episodes))
+    layout = component.blocks or problem.blocks
     blocks = []
-    for block in component.blocks or problem.blocks:
-        log_w = block.accumulate(component.log_ratios)
+    for block, out in zip(layout, room_for(layout), strict=True):
+        log_w = block.accumulate(component.log_ratios, out)
         log_w += np.log(problem.sample_weights[block.episodes])
         blocks.append(_Block(positions[block.episodes], log_w, block.read(component.rewards)))
     return blocks

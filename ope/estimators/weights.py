@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ope.estimators.blocks import BLOCK_STEPS, Block, sum_over_episodes, sum_over_steps
+from ope.estimators.blocks import BLOCK_STEPS, Block, room_for, sum_over_episodes, sum_over_steps
 from ope.estimators.gradients import Gradient
 from ope.estimators.scopes import Component
 from ope.estimators.sums import NO_WEIGHT, Sums, rescaling
@@ -121,10 +121,12 @@ class Weights(WeightedRewards):
         `product`, if given, holds the component's weights already, but for their scale.
         """
         weighted, sums = [], []
+        room = None if product else room_for(blocks)
         for index, block in enumerate(blocks):
             scaled = product.scaled(index) if product else None
             if scaled is None:
-                log_w = block.accumulate(component.log_ratios)
+                out = room[index] if room else np.empty(block.n_steps * block.n_episodes)
+                log_w = block.accumulate(component.log_ratios, out)
                 if sampling.weights is not None:
                     log_w += np.log(sampling.relative_weights[block.episodes])
                 scaled = _exponentiate(log_w)

@@ -9,12 +9,9 @@ Axes: S rows, K candidates, L levels of a candidate, C cells, and O outcomes of 
 distribution is counted. For any other child, O is 1.
 """
 
-import math
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +19,7 @@ from scipy.special import chdtrc
 
 from ope.spaces import Array
 from ope.structure.tables import TINY, Regression, Table
+from ope.structure.tallies import Grouped, Pair, tallies
 from ope.structure.variables import Variable
 
 _N_TESTS = 3
@@ -33,8 +31,6 @@ _MAX_OUTCOMES = 16
 _MAX_LEVELS_TO_POOL = 64
 # The most entries, C * O * L, that are tallied for one candidate.
 _MAX_ENTRIES = 1 << 20
-# Candidates are tested together up to so many entries, which fit the processor's cache.
-_BATCH_ENTRIES = 1 << 16
 # Residuals are rounding errors if this small beside the child's range, or beside its size.
 _EXACT_BY_RANGE = 1e-5
 _EXACT_BY_SIZE = 1e-9
@@ -44,31 +40,12 @@ _NEGLIGIBLE_VARIANCE = 1e-12
 _SCRAMBLE = 1e3
 
 
-class Pair(NamedTuple):
-    """The positions of three candidates, of which one is the other two together."""
-
-    joint: int  # its code is the first's times the second's size, plus the second's
-    first: int
-    second: int
-
-
 class _Tally(NamedTuple):
-    """The residuals by cell and by each candidate's level.
-
-    The candidates come last, as NumPy is slow along short axes and the others are often short.
-    """
+    """The residuals by cell and by each candidate's level."""
 
     counts: Array  # (C, 1, L, K)
     sums: Array  # (C, O, L, K)
     squares: Array  # (C, O, L, K) the sums of squares
-
-    def of_members(self, n_first_levels: int) -> tuple["_Tally", "_Tally"]:
-        """For candidates that are pairs, the tallies of their first and second members."""
-        n_candidates = self.counts.shape[-1]
-        split = [one.reshape(*one.shape[:2], n_first_levels, -1, n_candidates) for one in self]
-        first = _Tally(*(one.sum(axis=3) for one in split))
-        second = _Tally(*(one.sum(axis=2) for one in split))
-        return first, second
 
 
 class _ChiSquared(NamedTuple):
@@ -118,7 +95,8 @@ class Residuals:
         candidates = [self._with_few_levels(candidate) for candidate in candidates]
         statistics = np.zeros((len(candidates), _N_TESTS))
         dof = np.zeros((len(candidates), _N_TESTS))
-        for batch, tally in self._tallies(candidates, pairs):
+        for batch, totals in tallies(self._grouped, candidates, pairs):
+            tally = self._tally(totals)
             tests = [*self._pooled_tests(tally), self._cell_test(tally)]
             for i, test in enumerate(tests):
                 statistics[batch, i] = test.statistic
@@ -136,54 +114,12 @@ class Residuals:
             return candidate
         return Variable(candidate.codes.astype(np.intp) % self._max_levels, self._max_levels)
 
-    def _tallies(
-        self, candidates: Sequence[Variable], pairs: Sequence[Pair]
-    ) -> Iterator[tuple[list[int], _Tally]]:
-        """The positions of some candidates with equally many levels, and their tally.
-
-        A pair's tally gives those of its members, which saves two passes over the rows in three.
-        """
-        pairs_by_sizes = defaultdict(list)
-        for pair in pairs:
-            pairs_by_sizes[candidates[pair.first].size, candidates[pair.second].size].append(pair)
-        for (first_size, second_size), alike in pairs_by_sizes.items():
-            for batch in self._batches(len(alike), first_size * second_size):
-                joints, firsts, seconds = map(list, zip(*alike[batch], strict=True))
-                tally = self._tally([candidates[k] for k in joints])
-                yield joints, tally
-                yield from zip((firsts, seconds), tally.of_members(first_size), strict=True)
-
-        paired = set(chain.from_iterable(pairs))
-        others_by_size = defaultdict(list)
-        for k, candidate in enumerate(candidates):
-            if k not in paired:
-                others_by_size[candidate.size].append(k)
-        for size, others in others_by_size.items():
-            for batch in self._batches(len(others), size):
-                yield others[batch], self._tally([candidates[k] for k in others[batch]])
-
-    def _batches(self, n_candidates: int, n_levels: int) -> list[slice]:
-        size = math.ceil(_BATCH_ENTRIES / (self.table.n_cells * self._n_outcomes * n_levels))
-        return [slice(start, start + size) for start in range(0, n_candidates, size)]
-
-    def _tally(self, candidates: Sequence[Variable]) -> _Tally:
-        """For candidates with equally many levels."""
-        n_levels = candidates[0].size
-        shape = (self.table.n_cells, self._n_outcomes, n_levels, len(candidates))
-        size = math.prod(shape[:-1])
-        at_first_level = self._entries * n_levels
-        hits = np.empty((size, len(candidates)))
-        sums, squares = np.empty_like(hits), np.empty_like(hits)
-        entries = np.empty_like(at_first_level)
-        for k, candidate in enumerate(candidates):
-            np.add(at_first_level, candidate.codes, out=entries)
-            hits[:, k] = np.bincount(entries, minlength=size)
-            if self.outcomes is None:
-                sums[:, k] = np.bincount(entries, self.values, size)
-                squares[:, k] = np.bincount(entries, self._squares, size)
-        hits = hits.reshape(shape)
+    def _tally(self, totals: Array) -> _Tally:
+        """From the totals of the `_grouped` rows."""
+        totals = totals.reshape(-1, self.table.n_cells, self._n_outcomes, *totals.shape[2:])
         if self.outcomes is None:
-            return _Tally(hits, sums.reshape(shape), squares.reshape(shape))
+            return _Tally(*totals)
+        hits = totals[0]
         # An outcome's residual is 1 - p in the rows that have it, and -p in the others.
         n = hits.sum(axis=1, keepdims=True)
         p = self._frequencies[..., None, None]
@@ -203,12 +139,12 @@ class Residuals:
         second, fourth = self._moments
         extra = _EXTRA_RESIDUALS * (fourth @ self.table.counts) / (second @ self.table.counts)
 
-        line = np.linspace(0, 1, n_levels)
+        line = np.arange(n_levels) / (n_levels - 1)
         trend = (sums @ line) ** 2 / (covariance @ line @ line + extra)
 
         # Each direction counts as variance / (variance + extra) degrees of freedom.
         precision = np.linalg.inv(covariance + extra * np.eye(n_levels))
-        differences = np.einsum("kl,klm,km->k", sums, precision, sums)
+        differences = np.vecdot(sums, np.einsum("klm,km->kl", precision, sums))
         dof = np.maximum(n_levels - extra * np.einsum("kll->k", precision), 1)
         return [_ChiSquared(trend, one_dof), _ChiSquared(differences, dof)]
 
@@ -216,8 +152,10 @@ class Residuals:
         """(K, L, L) of the levels' sums, were candidates with (K, L, C) counts shuffled by cell."""
         counts = self.table.counts
         variance = self._moments.second * counts / np.maximum(counts - 1, 1)
-        if_independent = (n @ variance)[:, None] * np.eye(n.shape[1])
-        return np.asarray(if_independent - (n * (variance / counts)) @ n.mT)
+        covariance = (n * (-variance / counts)) @ n.mT
+        diagonal = np.einsum("kll->kl", covariance)  # a view
+        diagonal += n @ variance
+        return np.asarray(covariance)
 
     def _cell_test(self, tally: _Tally) -> _ChiSquared:
         """Do the residuals that share both a cell and a level lean the same way?"""
@@ -270,16 +208,17 @@ class Residuals:
         return max(_MAX_ENTRIES // (self.table.n_cells * self._n_outcomes), 2)
 
     @cached_property
-    def _entries(self) -> Array:
-        """(S,) each row's place in a flattened (C, O) table."""
+    def _grouped(self) -> Grouped:
+        """The rows by their place in a flattened (C, O) table."""
+        cells, n_cells = self.table.cells, self.table.n_cells
         if self.outcomes is None:
-            return self.table.cells
-        return np.asarray(self.table.cells * self.outcomes.size + self.outcomes.codes)
+            return Grouped(cells, n_cells, summands=(self.values, self._squares))
+        return Grouped(cells * self._n_outcomes + self.outcomes.codes, n_cells * self._n_outcomes)
 
     @cached_property
     def _frequencies(self) -> Array:
         """(C, O) each outcome's share of each cell's rows."""
-        hits = np.bincount(self._entries, minlength=self.table.n_cells * self._n_outcomes)
+        hits = np.bincount(self._grouped.groups, minlength=self._grouped.n_groups)
         return np.asarray(hits.reshape(-1, self._n_outcomes) / self.table.counts[:, None])
 
     @cached_property
@@ -347,8 +286,14 @@ def _weighted_total(weight: Array, entries: Array) -> Array:
 
 
 def _minus_log_p(statistics: Array, dof: Array) -> Array:
-    """For the least p-value along the last axis, after Bonferroni's correction."""
-    p = chdtrc(dof, statistics)
+    """For the least p-value along the last axis, after Bonferroni's correction.
+
+    P-values are slow to compute, and most are far from any threshold. Up to one standard deviation
+    above a statistic's mean they exceed 0.12, and are taken as 1.
+    """
+    is_usual = statistics <= dof + np.sqrt(2 * dof)
+    p = np.ones(statistics.shape)
+    p[~is_usual] = chdtrc(dof[~is_usual], statistics[~is_usual])
     ratio = np.maximum(statistics / dof, 1)
     chernoff_bound = dof * (ratio - 1 - np.log(ratio)) / 2  # for where p underflows
     minus_log_p = np.where(p > TINY, -np.log(np.maximum(p, TINY)), chernoff_bound)

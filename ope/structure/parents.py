@@ -8,8 +8,9 @@ from typing import TypeAlias
 import numpy as np
 
 from ope.spaces import Array
-from ope.structure.dependence import Pair, Residuals, residuals_of, significance
+from ope.structure.dependence import Residuals, residuals_of, significance
 from ope.structure.tables import Parents, Table, TooManyCells
+from ope.structure.tallies import Pair
 from ope.structure.variables import BITS, Frame, Key, Variable, take
 
 # Variables that are tried together as parents. A state and an action may matter only as a pair.

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ope.structure.dependence import Pair, residuals_of, significance
+from ope.structure.dependence import _minus_log_p, residuals_of, significance
+from ope.structure.tallies import Pair
 from ope.structure.variables import Key, Variable, variable
 from tests.ope.structure.planted import rows_of
 
@@ -95,3 +96,11 @@ def test_the_members_of_a_pair_get_the_significance_that_they_have_alone(mean_on
     alone = [significance(residuals, [one], rows.episodes, 3.0)[0] for one in candidates]
     together = significance(residuals, candidates, rows.episodes, 3.0, [Pair(1, 2, 0)])
     np.testing.assert_allclose(together, alone, rtol=1e-9)
+
+
+def test_only_p_values_that_are_far_from_any_threshold_are_left_uncomputed():
+    dof, p = np.meshgrid(np.geomspace(1, 1e5, 40), np.geomspace(1e-12, 0.99, 300))
+    found = np.exp(-_minus_log_p(stats.chi2.isf(p, dof)[..., None], dof[..., None]))
+    is_small = p <= 0.12
+    np.testing.assert_allclose(found[is_small], p[is_small], rtol=1e-6)
+    assert np.all(found[~is_small] > 0.12)

@@ -47,7 +47,7 @@ class EncodedLog:
     def rows(self) -> Rows:
         return Rows(self.frame, self.log.row_episodes)
 
-    @property
+    @cached_property
     def actions(self) -> list[Key]:
         """Each factor's action."""
         return [Key("action", d) for d in range(len(self.log.factors))]

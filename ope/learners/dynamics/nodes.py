@@ -9,7 +9,7 @@ Axes: R logged rows, B visits, C cells, P pairs of a cell and an outcome, F coef
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -69,7 +69,7 @@ class Mean:
     def predict(self, frame: Frame, size: int) -> Prediction:
         locations = [table.locate(frame, size) for table in self.regression.tables]
         features = self.regression.features(frame, [location.cells for location in locations])
-        seen = np.all([location.seen for location in locations], axis=0)
+        seen = reduce(np.logical_and, [location.seen for location in locations])
         return Prediction(features.dot(self.coefficients), seen, features)
 
     def weights(self, visits: Array) -> Array:
@@ -105,16 +105,14 @@ class Node:
         """(B,) a logged row from each of these cells, drawn in proportion to its weight."""
         if self.table.weights is not None:
             return self._sample_weighted_rows(cells, rng)
-        counts = self.table.counts
-        cell_starts = np.cumsum(counts) - counts
-        offsets = (rng.random(len(cells)) * counts.take(cells)).astype(np.intp)
-        return self._rows_by_cell.take(cell_starts.take(cells) + offsets)
+        offsets = (rng.random(len(cells)) * self.table.counts.take(cells)).astype(np.intp)
+        return self._rows_by_cell.take(self._cell_starts.take(cells) + offsets)
 
     def _sample_weighted_rows(self, cells: Array, rng: np.random.Generator) -> Array:
-        ends = np.cumsum(self.table.counts)
         places = np.searchsorted(self._running_shares, cells + rng.random(len(cells)))
         # Rounding must not carry a draw into the next cell.
-        places = places.clip((ends - self.table.counts)[cells], ends[cells] - 1)
+        starts = self._cell_starts[cells]
+        places = places.clip(starts, starts + self.table.counts[cells] - 1)
         return self._rows_by_cell.take(places)
 
     @property
@@ -132,6 +130,11 @@ class Node:
         """(R,) the rows in the order of their cells. Narrow integers sort much faster."""
         cells = self.table.cells.astype(np.min_scalar_type(self.table.n_cells))
         return np.argsort(cells, kind="stable")
+
+    @cached_property
+    def _cell_starts(self) -> Array:
+        """(C,) where each cell's rows begin in that order."""
+        return np.asarray(np.cumsum(self.table.counts) - self.table.counts)
 
 
 @dataclass(frozen=True, eq=False)

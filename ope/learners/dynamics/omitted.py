@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ope.learners.dynamics.tables import ROW
 from ope.learners.evidence import RowInfluence
 from ope.logs.sampling import Sampling
 from ope.spaces import Array
@@ -46,27 +47,27 @@ class MarginalOccupancy:
         sampling: Sampling,
     ) -> float:
         """The estimated bias, or 0 if chance explains it. Each fit is a sum of tables."""
-        shifts = {key: self._shift(key) for key in self.visits}
+        # Nearly every variable is omitted from each fit, so its parents are taken off the total.
+        total_shifts = np.asarray(sum(self._shifts(key) for key in self.visits))
         n_episodes = sampling.n_episodes
         by_episode = np.zeros(n_episodes)
         for tables, rows in zip(fits, influences, strict=True):
             parents: set[Key] = set().union(*(table.parents for table in tables))
-            omitted = [key for key in shifts if key not in parents]
-            if not omitted:
+            if parents.issuperset(self.visits):
                 continue
-            frame = tables[0].frame
-            row_shifts = sum(shifts[key].take(frame[key].binned(_BITS).codes) for key in omitted)
-            within_cells = tables[0].demeaned(np.asarray(row_shifts))
+            included = [key for key in self.visits if key in parents]
+            omitted_shifts = total_shifts - sum(self._shifts(key) for key in included)
+            within_cells = tables[0].demeaned(omitted_shifts[tables[0].frame[ROW].codes])
             by_episode += np.bincount(rows.episodes, rows.influence * within_cells, n_episodes)
         bias = float(by_episode.sum())
         by_subject = sampling.by_subject(by_episode)
         variance = by_subject @ by_subject
         return bias if bias**2 > _MIN_Z**2 * variance else 0.0
 
-    def _shift(self, key: Key) -> Array:
-        """(levels,) each level's share under the target over its share in the log, less 1."""
+    def _shifts(self, key: Key) -> Array:
+        """(S,) the share of each row's level under the target over that in the log, less 1."""
         binned = self.logged[key].binned(_BITS)
         totals = np.bincount(binned.codes, self.row_weights, binned.size)
         logged_shares = np.where(totals > 0, totals, 1) / totals.sum()
         target_shares = self.visits[key] / self.visits[key].sum()
-        return np.asarray(target_shares / logged_shares - 1)
+        return np.take(target_shares / logged_shares - 1, binned.codes)

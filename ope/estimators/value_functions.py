@@ -194,7 +194,8 @@ class ValueComponent:
     @cached_property
     def _rng(self) -> np.random.Generator:
         """A stream apart from the log's, which may have had the same seed."""
-        return np.random.default_rng(self.problem.seed).spawn(3 + self.features.group[0])[-1]
+        child = 2 + self.features.group[0]
+        return np.random.default_rng(np.random.SeedSequence(self.problem.seed, spawn_key=[child]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -91,8 +91,9 @@ class Residuals:
         Allowing for dependence within the (S,) episodes can only lower a value. It is therefore
         done only for those above the threshold. Naming the `pairs` only saves time.
         """
-        pairs = [pair for pair in pairs if candidates[pair.joint].size <= self._max_levels]
-        candidates = [self._with_few_levels(candidate) for candidate in candidates]
+        if max(candidate.size for candidate in candidates) > self._max_levels:
+            pairs = [pair for pair in pairs if candidates[pair.joint].size <= self._max_levels]
+            candidates = [self._with_few_levels(candidate) for candidate in candidates]
         statistics = np.zeros((len(candidates), _N_TESTS))
         dof = np.zeros((len(candidates), _N_TESTS))
         for batch, totals in tallies(self._grouped, candidates, pairs):
@@ -124,7 +125,11 @@ class Residuals:
         n = hits.sum(axis=1, keepdims=True)
         p = self._frequencies[..., None, None]
         expected = n * p
-        return _Tally(counts=n, sums=hits - expected, squares=hits * (1 - 2 * p) + expected * p)
+        sums = hits - expected
+        squares = hits * (1 - 2 * p)
+        expected *= p
+        squares += expected
+        return _Tally(n, sums, squares)
 
     def _pooled_tests(self, tally: _Tally) -> list[_ChiSquared]:
         """The tests for a trend and for differences between levels, on sums over all cells."""
@@ -174,13 +179,18 @@ class Residuals:
         finite_population = (counts - n) / np.maximum(counts - 1, 1)  # (C, 1, L, K)
         sum_variance = n * variance[..., None, None]
         extra = np.maximum(_EXTRA_RESIDUALS * large_square, TINY)
-        scale = 1 / (sum_variance + extra[..., None, None])
-        centered = tally.sums * tally.sums - tally.squares * finite_population
-        excess = _weighted_total(weight, centered * scale)
+        # These are (C, O, L, K), and are updated in place to stay in the processor's cache.
+        divisor = sum_variance + extra[..., None, None]
+        centered = np.square(tally.sums)
+        centered -= tally.squares * finite_population
+        centered /= divisor
+        excess = _weighted_total(weight, centered)
 
         # An entry counts as less than one degree of freedom if it has few rows, or little noise.
         share = finite_population * (1 - 1 / np.maximum(n, 1))
-        entry_dof = (sum_variance * scale) ** 2 * share
+        entry_dof = np.divide(sum_variance, divisor, out=divisor)
+        entry_dof *= entry_dof
+        entry_dof *= share
         dof = np.maximum(_weighted_total(weight, entry_dof), 1)
         return _ChiSquared(np.maximum(excess + dof, 0), dof)
 

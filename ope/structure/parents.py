@@ -88,19 +88,22 @@ class Rows:
         if not parents.keys().isdisjoint(option):
             key = option[0]
             return _finer_bins(self.frame[key], parents[key]) if len(option) == 1 else None
-        if option not in self._joints:
-            self._joints[option] = _joint([self.frame[key] for key in option])
-        return self._joints[option]
+        try:
+            return self._joints[option]
+        except KeyError:
+            return self._joints.setdefault(option, _joint([self.frame[key] for key in option]))
 
 
 def _pairs_among(options: list[Option]) -> list[Pair]:
     """The options of two variables that are both tried alone too."""
     alone = {option[0]: k for k, option in enumerate(options) if len(option) == 1}
-    return [
-        Pair(k, alone[option[0]], alone[option[1]])
-        for k, option in enumerate(options)
-        if len(option) == 2 and option[0] in alone and option[1] in alone
-    ]
+    pairs = []
+    for k, option in enumerate(options):
+        if len(option) == 2:
+            first, second = alone.get(option[0]), alone.get(option[1])
+            if first is not None and second is not None:
+                pairs.append(Pair(k, first, second))
+    return pairs
 
 
 def _joint(variables: list[Variable]) -> Variable | None:

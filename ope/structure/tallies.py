@@ -51,13 +51,7 @@ def tallies(
     for pair in pairs:
         pairs_by_sizes[candidates[pair.first].size, candidates[pair.second].size].append(pair)
     for sizes, alike in pairs_by_sizes.items():
-        for batch in _batches(len(alike), rows.n_groups * math.prod(sizes), _BATCH_ENTRIES):
-            joints, firsts, seconds = map(np.array, zip(*alike[batch], strict=True))
-            totals = _totals(rows, [candidates[k] for k in joints])
-            by_member = totals.reshape(len(totals), rows.n_groups, *sizes, len(joints))
-            yield joints, totals
-            yield firsts, by_member.sum(axis=3)
-            yield seconds, by_member.sum(axis=2)
+        yield from _tallies_of_pairs(rows, candidates, alike, sizes)
 
     paired = set(chain.from_iterable(pairs))
     others_by_size = defaultdict(list)
@@ -67,6 +61,23 @@ def tallies(
     for size, others in others_by_size.items():
         for batch in _batches(len(others), rows.n_groups * size, _BATCH_ENTRIES):
             yield np.array(others[batch]), _totals(rows, [candidates[k] for k in others[batch]])
+
+
+def _tallies_of_pairs(
+    rows: Grouped, candidates: Sequence[Variable], pairs: list[Pair], sizes: tuple[int, int]
+) -> Iterator[tuple[Array, Array]]:
+    """For pairs whose members have these numbers of levels. Those have fewer, so larger batches."""
+    for outer in _batches(len(pairs), rows.n_groups * max(sizes), _BATCH_ENTRIES):
+        joints, firsts, seconds = map(np.array, zip(*pairs[outer], strict=True))
+        of_firsts, of_seconds = [], []
+        for batch in _batches(len(joints), rows.n_groups * math.prod(sizes), _BATCH_ENTRIES):
+            totals = _totals(rows, [candidates[k] for k in joints[batch].tolist()])
+            yield joints[batch], totals
+            by_member = totals.reshape(len(totals), rows.n_groups, *sizes, -1)
+            of_firsts.append(by_member.sum(axis=3))
+            of_seconds.append(by_member.sum(axis=2))
+        yield firsts, np.concatenate(of_firsts, axis=-1)
+        yield seconds, np.concatenate(of_seconds, axis=-1)
 
 
 def _totals(rows: Grouped, candidates: Sequence[Variable]) -> Array:

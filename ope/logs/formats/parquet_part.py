@@ -59,8 +59,10 @@ class Part:
 
     def batches(self, columns: list[str], row_group: int, size: int) -> Iterator[pa.Table]:
         """One row group, at most `size` rows at a time."""
+        fields = self._fields_for(columns)
         with self._file() as file:
-            for batch in file.iter_batches(size, [row_group], self._fields_for(columns)):
+            # Several row groups are read at once, and Arrow's threads would fight with those.
+            for batch in file.iter_batches(size, [row_group], fields, use_threads=False):
                 yield self._as_log_table(pa.Table.from_batches([batch])).select(columns)
 
     def first_row(self, column: str) -> pa.Table:

@@ -14,7 +14,7 @@ from ope.errors import InputError, show
 from ope.policies.answers import Answer
 from ope.policies.plain.actions import Actions, certain_choice
 from ope.policies.plain.labeled import observed_labels, with_labels
-from ope.policies.plain.watched import watched
+from ope.policies.plain.watched import warn_if_compared_with_text
 from ope.policies.protocol import Batch
 from ope.policies.source import Source
 from ope.spaces import ActionLayout, Array, Tree, leaves, map_tree, take_rows
@@ -36,7 +36,7 @@ _SPOT_CHECK = 10
 _SUSPECT_REPEATS = 20_000
 # Repeats alternate with this many earlier states, so that a memory of the last call shows.
 _N_EARLIER = 4
-# So many calls are watched for a comparison of a number with text.
+# In so many states, a further call watches for a comparison of a number with text.
 _N_WATCHED = 256
 
 
@@ -109,6 +109,10 @@ class FunctionPolicy:
         for i in rng.permutation(n_repeats):
             self._ask_again(*candidates[i % len(candidates)])
         self._earlier = (self._earlier + cases)[:_N_EARLIER]
+
+        for row in range(min(n_states, self._watched_left)):
+            warn_if_compared_with_text(self._function, _observation(obs, row))
+            self._watched_left -= 1
         return answers
 
     def _n_repeats(self, n_states: int, has_drawn: bool) -> int:
@@ -136,12 +140,8 @@ class FunctionPolicy:
             raise InputError(self._refusal)
 
     def _ask(self, obs: Tree, row: int) -> Action:
-        observation = _observation(obs, row)
-        if self._watched_left:
-            self._watched_left -= 1
-            observation = watched(observation)
         try:
-            action = self._function(observation)
+            action = self._function(_observation(obs, row))
         except Exception as error:  # the user's code can raise anything
             raise InputError(
                 f"The function {self._name} failed on the observation "

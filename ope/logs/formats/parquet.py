@@ -21,6 +21,7 @@ from ope.logs.limits import check_bytes
 from ope.logs.table.cells import Cells
 from ope.logs.table.dtypes import from_arrow
 from ope.logs.table.header import Header, leave_out, resolve_header
+from ope.logs.table.label_columns import SavedLabels
 from ope.logs.table.metadata import Metadata
 from ope.logs.table.names import ColumnMap
 from ope.logs.table.read import Table
@@ -28,6 +29,7 @@ from ope.logs.table.space_json import Json
 
 _MAGIC = b"PAR1"
 _SUFFIXES = (".parquet", ".parq", ".pq")
+_LABEL_ROWS = 2**18  # read at a time
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 # The metadata in which the files of one log must agree.
 _SHARED_KEYS = ("factors", "action_space", "observation_space", "structure", "obs", "abstractions")
@@ -104,6 +106,7 @@ def parquet_header(parts: list[Part], columns: ColumnMap | None) -> Header:
     if len(parts) > 1 and stored.factors:
         by_file = [Metadata.from_json(part.stored) for part in parts]
         _check_states_agree(parts, by_file)
+        stored = replace(stored, obs_labels=_labels_of_all(by_file))
         if any(other.wrappers != stored.wrappers for other in by_file):
             stored = replace(stored, wrappers=None)
         # Each file knows only whether its own actions were clipped. Of the kinds in alphabetical
@@ -125,7 +128,8 @@ def parquet_header(parts: list[Part], columns: ColumnMap | None) -> Header:
     for ours, column in header.only_named.items():
         if any(column not in part.fields | part.constants for part in parts):
             header = leave_out(header, ours, "some of the folder's files lack it. Add it to those")
-    return header
+    saved = {column: _with_cells(one, parts) for column, one in header.saved_labels.items()}
+    return replace(header, saved_labels=saved)
 
 
 def joined(tables: list[pa.Table]) -> pa.Table:
@@ -189,6 +193,30 @@ def _check_states_agree(parts: list[Part], by_file: list[Metadata]) -> None:
                     f"{part.path} as {show_all(labels)}. Read both tables with the same labels=, "
                     "and save them again."
                 )
+
+
+def _labels_of_all(by_file: list[Metadata]) -> dict[str, tuple[str, ...]]:
+    """The states' labels. Those that only some of the files have count as lost."""
+    labels = {}
+    for stored in by_file:
+        for entry, names in stored.obs_labels.items():
+            labels[entry] = names if all(entry in one.obs_labels for one in by_file) else ()
+    return labels
+
+
+def _with_cells(saved: SavedLabels, parts: list[Part]) -> SavedLabels:
+    """With the distinct values of the label column, from all the files that have it."""
+    name = saved.label_column
+    if name is None:
+        return saved
+    distinct = []
+    for part in parts:
+        if name in part.fields | part.constants:
+            for row_group in range(part.footer.num_row_groups):
+                tables = part.batches([name], row_group, _LABEL_ROWS)
+                distinct += [from_arrow(name, table[name]).drop_duplicates() for table in tables]
+    cells = pd.concat([one.astype(object) for one in distinct], ignore_index=True)
+    return replace(saved, label_cells=cells)
 
 
 def _shared_metadata(stored: Json) -> list[Json] | None:

@@ -18,7 +18,6 @@ from ope.logs.table.header import resolve_header
 from ope.logs.table.metadata import Metadata
 from ope.logs.table.names import ColumnMap, Name, fold, parse
 from ope.logs.table.read import Table
-from ope.logs.table.saved_labels import with_saved_labels
 from ope.spaces import Array
 
 # A row's cells: text, or in a workbook also numbers, dates and None.
@@ -137,7 +136,7 @@ def open_sheet(sheet: Sheet, columns: ColumnMap | None, *, assumed_western: bool
     if header.episode is not None:
         ids = _episode_ids(cells, header.episode)
         cells = replace(cells, columns={**cells.columns, header.episode: ids})
-    return with_saved_labels(replace(header, notes=(*header.notes, *notes)), cells)
+    return Table(replace(header, notes=(*header.notes, *notes)), cells)
 
 
 def _ends_with_totals(sheet: Sheet) -> bool:

@@ -16,7 +16,6 @@ from ope.logs.table.header import resolve_header
 from ope.logs.table.metadata import KEY, Metadata, stored_json
 from ope.logs.table.names import ColumnMap
 from ope.logs.table.read import Table
-from ope.logs.table.saved_labels import with_saved_labels
 
 
 def open_frame(frame: Any, columns: ColumnMap | None) -> Table:
@@ -55,7 +54,7 @@ def open_frame(frame: Any, columns: ColumnMap | None) -> Table:
 
     names = [name for name, _ in named_series]
     header = resolve_header(names, len(frame) if names else 0, columns, stored, width)
-    return with_saved_labels(header, replace(cells_of(header.columns), unmapped=unmapped))
+    return Table(header, replace(cells_of(header.columns), unmapped=unmapped))
 
 
 def _as_pandas(frame: Any) -> pd.DataFrame:

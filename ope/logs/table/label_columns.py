@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
 from ope.errors import show
 from ope.logs.table.column_groups import columns_of
@@ -27,13 +28,14 @@ UNKNOWN = 0
 _MAX_CHECKSUM = 999_999
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SavedLabels:
     """What a table that we wrote says of one column's labels."""
 
     names: tuple[str, ...] = ()  # empty if they were lost
     checksum: int = UNKNOWN
     label_column: str | None = None  # the extra column, if the table has it
+    label_cells: pd.Series | None = None  # its distinct values, if the rows come in blocks or files
 
 
 def as_json(names: Sequence[str]) -> str:

@@ -87,7 +87,7 @@ def encode_state(cells: Cells, column: str, labels: ColumnLabels) -> Array:
     numbered = saved.names or names
     numbers = cells.numbers(column)
     if saved.names:
-        are_the_saved = set(names) >= set(saved.names)
+        are_the_saved = set(names) >= set(saved.names) or set(names) <= set(saved.names)
     else:
         are_the_saved = saved.checksum in (UNKNOWN, checksum(names))
     lists_the_places = "0" in names and not are_the_saved

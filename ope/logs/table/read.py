@@ -25,6 +25,7 @@ from ope.logs.table.outcomes import (
 )
 from ope.logs.table.probabilities import read_log_probs
 from ope.logs.table.sampling import read_sampling
+from ope.logs.table.saved_labels import with_saved_labels
 from ope.logs.table.states import check_succession, observation_labels, read_states
 from ope.logs.table.steps import check_steps, read_steps
 from ope.logs.table.traits import read_traits
@@ -70,6 +71,7 @@ def settle_header(header: Header, sample: Cells, blocks: Iterable[Cells]) -> Hea
 def _read_rows(
     header: Header, cells: Cells, action_space: Space | None, labels: LabelOrders | None
 ) -> Fields:
+    header, cells = with_saved_labels(header, cells)
     given_labels = labels_by_column(header, labels)
     order_notes: list[str] = []
     order = _checked_order(header, cells, order_notes)

@@ -13,29 +13,27 @@ from ope.logs.table.cells import Cells
 from ope.logs.table.header import Header
 from ope.logs.table.label_columns import UNKNOWN, SavedLabels, are_places, checksum
 from ope.logs.table.labels import find_labels
-from ope.logs.table.read import Table
 
 
-def with_saved_labels(header: Header, cells: Cells) -> Table:
+def with_saved_labels(header: Header, cells: Cells) -> tuple[Header, Cells]:
     """The table, with what the cells add to the header's `saved_labels`."""
     factors = dict(zip(header.actions, header.factors, strict=False))
     of_states = {}
     of_actions = dict(header.stored.labels)
     columns = dict(cells.columns)
     doubts = list(header.doubts)
-    with cells.converting():
-        for column, saved in header.saved_labels.items():
-            if column not in factors:
-                of_states[column] = _state_labels(column, saved, cells, doubts)
-            elif factors[column] not in of_actions:
-                columns[column], of_actions[factors[column]] = _actions(column, saved, cells)
+    for column, saved in header.saved_labels.items():
+        if column not in factors:
+            of_states[column] = _state_labels(column, saved, cells, doubts)
+        elif factors[column] not in of_actions:
+            columns[column], of_actions[factors[column]] = _actions(column, saved, cells)
     header = replace(
         header,
         saved_labels={column: saved for column, saved in of_states.items() if saved},
         stored=replace(header.stored, labels=of_actions),
         doubts=tuple(doubts),
     )
-    return Table(header, replace(cells, columns=columns))
+    return header, replace(cells, columns=columns)
 
 
 def _state_labels(
@@ -83,7 +81,9 @@ def _read_lists(saved: SavedLabels, cells: Cells) -> list[SavedLabels]:
     """Each distinct list that a label column holds, or has the checksum of."""
     if saved.label_column is None:
         return []
-    series = cells.unmapped(saved.label_column, len(cells))
+    series = saved.label_cells
+    if series is None:
+        series = cells.unmapped(saved.label_column, len(cells))
     _, texts = Cells({saved.label_column: series}).factorize(saved.label_column)
     by_checksum: dict[int, tuple[str, ...]] = {}
     for text in texts:

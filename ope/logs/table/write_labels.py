@@ -8,7 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ope.logs.table.cells import Cells
-from ope.logs.table.label_columns import PREFIX, as_json, checksum, state_labels_by_column
+from ope.logs.table.label_columns import (
+    PREFIX,
+    are_places,
+    as_json,
+    checksum,
+    state_labels_by_column,
+)
 from ope.logs.table.metadata import Metadata
 from ope.spaces import ActionLayout, Array
 
@@ -32,7 +38,7 @@ def checksum_columns(log: Episodes, metadata: Metadata) -> dict[str, Array]:
     """
     by_column = state_labels_by_column(metadata)
     for d, factor in enumerate(log.factors):
-        if factor in log.labels and _pass_for_others(log.labels[factor].names, _start(log, d)):
+        if _keeps_labels(log, d) and _pass_for_others(log.labels[factor].names, _start(log, d)):
             by_column[action_column(factor, log.factors)] = log.labels[factor].names
     return {
         PREFIX + column: np.full(log.n_steps, checksum(names), np.int32)
@@ -45,7 +51,7 @@ def list_columns(log: Episodes, metadata: Metadata) -> dict[str, Array]:
     by_column = state_labels_by_column(metadata)
     for d, factor in enumerate(log.factors):
         # A text file has no action space, so its labels can only be counted from 0.
-        if factor in log.labels and log.labels[factor].ordered and _start(log, d) == 0:
+        if _keeps_labels(log, d) and log.labels[factor].ordered and _start(log, d) == 0:
             by_column[action_column(factor, log.factors)] = log.labels[factor].names
 
     columns = {}
@@ -63,8 +69,30 @@ def _start(log: Episodes, d: int) -> int:
     return 0 if log.action_space is None else int(ActionLayout.of(log.action_space).low[d])
 
 
+def _keeps_labels(log: Episodes, d: int) -> bool:
+    """Whether factor d has labels that must be read back as labels.
+
+    Doses of 0, 10 and 20 come back as those numbers, which programs rely on. They cannot pass for
+    places among the labels, as 1 and 0 could.
+    """
+    labels = log.labels.get(log.factors[d])
+    if labels is None:
+        return False
+    numbers = _as_numbers(labels.names)
+    if not np.isfinite(numbers).all():
+        return True
+    start = _start(log, d)
+    taken = numbers[np.unique(log.actions[:, d]).astype(np.int64) - start]
+    return are_places(taken - start, len(numbers))
+
+
+def _as_numbers(names: tuple[str, ...]) -> Array:
+    """NaN for a name that is no number."""
+    return Cells({"": pd.Series(names, dtype=object)}, decimal=".").numbers("")
+
+
 def _pass_for_others(names: tuple[str, ...], start: int) -> bool:
     """Whether some label would be read as a number that is not its action's."""
-    numbers = Cells({"": pd.Series(names, dtype=object)}, decimal=".").numbers("")
+    numbers = _as_numbers(names)
     actions = start + np.arange(len(names))
     return bool((np.isfinite(numbers) & (numbers != actions)).any())

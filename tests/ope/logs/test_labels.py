@@ -264,3 +264,56 @@ def test_a_folder_whose_files_order_the_state_differently_is_refused(tmp_path):
         ope.Episodes.from_frame(frame, columns={"obs": state}).save(tmp_path / f"{i}.parquet")
     with pytest.raises(ope.InputError, match=r"from .?'age', 'weight'.*from .?'weight', 'age'"):
         ope.load(tmp_path)
+
+
+def test_labels_that_only_some_files_of_a_folder_have_count_as_lost(tmp_path):
+    frame = table().filter(regex="^(?!next|abs)")
+    with_labels = {"obs_severity": LEVELS, "dose": DOSES}
+    ope.Episodes.from_frame(frame, labels=with_labels).save(tmp_path / "a.parquet")
+    places = frame.assign(obs_severity=STATES, episode=8 + np.arange(8))
+    ope.Episodes.from_frame(places, labels={"dose": DOSES}).save(tmp_path / "b.parquet")
+    with pytest.raises(ope.InputError, match="labels that the table has lost"):
+        value(ope.load(tmp_path), rule)
+    assert value(ope.load(tmp_path, labels=with_labels), rule) == VALUE
+
+
+@pytest.mark.parametrize("n_jobs", [None, 1], ids=["loaded", "in blocks"])
+def test_a_saved_csv_keeps_its_labels_when_it_is_converted_to_parquet(tmp_path, n_jobs):
+    labeled().save(tmp_path / "log.csv")
+    path = tmp_path / "log.parquet"
+    pd.read_csv(tmp_path / "log.csv").to_parquet(path)
+    for labels in (None, {"obs_severity": LEVELS[::-1]}):
+        options = {"load_options": {"labels": labels}, "n_jobs": n_jobs}
+        assert ope.evaluate(path, rule, estimators=["IS"], **options)["IS"].value == VALUE
+
+
+def test_an_npz_export_is_refused_with_labels_in_another_order(tmp_path):
+    frame = labeled().to_frame().assign(action_dose=ACTIONS)
+    np.savez(tmp_path / "log.npz", **{name: frame[name].to_numpy() for name in frame})
+    with pytest.raises(ope.InputError, match="stand for another list of labels"):
+        ope.load(tmp_path / "log.npz", labels={"obs_severity": LEVELS[::-1]})
+
+
+def test_some_of_the_saved_labels_may_be_listed_even_if_they_are_numbers(tmp_path):
+    labeled([2, 1, 0, 9]).save(tmp_path / "log.csv")
+    log = ope.load(tmp_path / "log.csv", labels={"obs_severity": [2, 1, 0]})
+    assert value(log, lambda obs: "some" if obs["severity"] == 0 else "none") == VALUE
+
+
+def test_doses_come_back_from_text_as_the_numbers_that_they_are(tmp_path):
+    log = labeled(doses=[0, 10, 20])
+    log.save(tmp_path / "saved.csv")
+    log.to_frame().to_csv(tmp_path / "exported.csv", index=False)
+    for path in tmp_path.iterdir():
+        assert ope.load(path).actions[:, 0].tolist() == (10 * ACTIONS).tolist()
+        assert ope.load(path, labels={"dose": [0, 10, 20]}).actions[:, 0].tolist() == [*ACTIONS]
+
+
+def test_watching_for_text_does_not_change_a_rules_arithmetic():
+    def in_single_precision(obs):
+        return int(np.float32(0.1) * obs["n"] > 0.3)
+
+    frame = pd.DataFrame({"obs_n": 3, "action": ACTIONS, "reward": REWARDS, "behavior_prob": 0.5})
+    is_taken = in_single_precision({"n": 3}) == ACTIONS
+    found = value(ope.Episodes.from_frame(frame), in_single_precision)
+    assert found == pytest.approx(np.mean(2 * REWARDS * is_taken))

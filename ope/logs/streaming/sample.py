@@ -45,16 +45,7 @@ class Excerpt:
 
     def row_episodes(self, header: Header) -> Array:
         """(S,) each row's episode, numbered from 0 as they first occur."""
-        if header.episode is None:
-            return np.arange(len(self))
-        ids = from_arrow(header.episode, self.table[header.episode])
-        if isinstance(ids.dtype, np.dtype) and ids.dtype.kind in "iu":
-            values = ids.to_numpy()
-            if (values[1:] >= values[:-1]).all():  # the usual case needs no hashing
-                starts = np.flatnonzero(values[1:] != values[:-1]) + 1
-                lengths = np.diff(starts, prepend=0, append=len(values))
-                return np.repeat(np.arange(len(lengths)), lengths)
-        return np.asarray(ids.factorize()[0])
+        return _row_episodes(self.table, header)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +57,15 @@ class Choice:
 
     def excerpt(self, table: pa.Table, span: Span) -> Excerpt:
         """The chosen rows of one of those blocks."""
-        block = Excerpt(table, np.arange(*span))
-        is_chosen = np.zeros(len(block), bool)
-        is_chosen[self.episodes[span]] = True
-        return block.where(is_chosen[block.row_episodes(self.header)])
+        chosen = self.episodes[span]
+        lengths = _ascending_lengths(table, self.header)
+        if lengths is None:
+            rows = np.flatnonzero(np.isin(_row_episodes(table, self.header), chosen))
+        else:
+            is_chosen = np.zeros(len(lengths), bool)
+            is_chosen[chosen] = True
+            rows = np.flatnonzero(np.repeat(is_chosen, lengths))
+        return Excerpt(table.take(rows), span.start + rows)
 
 
 @dataclass(eq=False)
@@ -135,6 +131,23 @@ def read_at(rows: Rows, spans: list[Span], column: str, positions: Array) -> pa.
             table = read_span(rows, [column], span).table
             tables.append(table.take(positions[first:end] - span.start))
     return joined(tables)[column]
+
+
+def _row_episodes(table: pa.Table, header: Header) -> Array:
+    if header.episode is None:
+        return np.arange(len(table))
+    return np.asarray(from_arrow(header.episode, table[header.episode]).factorize()[0])
+
+
+def _ascending_lengths(table: pa.Table, header: Header) -> Array | None:
+    """(N,) the episodes' lengths if their ids are ascending numbers, which need no hashing."""
+    if header.episode is None or not pa.types.is_integer(table[header.episode].type):
+        return None
+    ids = table[header.episode].to_numpy()
+    starts = np.flatnonzero(ids[1:] != ids[:-1]) + 1
+    if not (ids[starts] > ids[starts - 1]).all():
+        return None
+    return np.diff(starts, prepend=0, append=len(ids))
 
 
 def _read_chosen(job: _Job) -> Excerpt:

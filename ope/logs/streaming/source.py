@@ -34,7 +34,8 @@ from ope.spaces import Array
 STREAM_FROM = 2**28
 # Up to this size, one that cannot be read in blocks is loaded after all.
 LOAD_UP_TO = 2**31
-# A block is about as large as both of these allow.
+# A block is about as large as both of these allow. Twice the rows would save 6% of the time, but
+# take over 1 GB where episodes cross row groups.
 BLOCK_ROWS = 2**18
 BLOCK_BYTES = 2**27
 # What needs episodes in memory gets a sample of about this many rows, within `BLOCK_BYTES`.

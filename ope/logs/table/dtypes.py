@@ -6,6 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ope.errors import InputError, show
+from ope.spaces import Array
 
 # What NumPy, pandas and Arrow raise on values that they cannot convert.
 CONVERSION_ERRORS = (
@@ -47,6 +48,8 @@ def _from_arrow(column: pa.ChunkedArray) -> pd.Series:
         return pd.Series(pd.arrays.ArrowExtensionArray(column))
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
         return pd.Series(column.to_numpy(), copy=False)
+    if pa.types.is_boolean(column.type) and len(column) and not column.null_count:
+        return pd.Series(_unpacked(column.combine_chunks()), copy=False)
     if pa.types.is_timestamp(column.type):
         pc.min_max(column).as_py()  # fails now, and not in a message, on a year past 9999
     series = column.to_pandas()
@@ -56,6 +59,12 @@ def _from_arrow(column: pa.ChunkedArray) -> pd.Series:
         if not all(order.equals(orders[0]) for order in orders):
             return series.cat.as_unordered()
     return series
+
+
+def _unpacked(flags: pa.BooleanArray) -> Array:
+    """NumPy unpacks bits many times as fast as Arrow does."""
+    bits = np.unpackbits(np.frombuffer(flags.buffers()[1], np.uint8), bitorder="little")
+    return bits[flags.offset : flags.offset + len(flags)].view(bool)
 
 
 def _plain_column(column: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -251,3 +251,27 @@ def test_a_dask_cluster_gives_the_same_even_if_a_worker_is_killed(tmp_path, caps
         assert main(["evaluate", str(folder), "--gamma", "0.9", *flags]) == 0
     found = json.loads(capsys.readouterr().out)["estimates"]["PDIS"]["value"]
     assert found == pytest.approx(loaded.logged_value)
+
+
+@pytest.mark.parametrize("as_id", [int, lambda n: -n, "id{}".format])
+def test_the_sample_holds_the_same_episodes_whatever_their_ids(tmp_path, as_id):
+    frame = table([np.full(1 + n % 4, n) for n in range(1500)])
+    plain = source.open_log(write(frame, tmp_path / "plain"), {}, Workers(1)).sample
+    frame["episode"] = frame["episode"].map(as_id)
+    renamed = source.open_log(write(frame, tmp_path / "renamed"), {}, Workers(1)).sample
+    assert 0 < len(plain) < 1500
+    assert (plain.lengths == 1 + plain.ids % 4).all()
+    np.testing.assert_array_equal(renamed.rewards, plain.rewards)
+
+
+def test_end_flags_are_read_from_any_bit_of_a_byte(tmp_path):
+    lengths = 1 + np.arange(900) % 5
+    frame = table([np.ones(n) for n in lengths])
+    is_last = frame["episode"] != frame["episode"].shift(-1)
+    frame = frame.assign(terminated=is_last & (frame["episode"] % 3 == 0))
+    frame = frame.assign(truncated=is_last & ~frame["terminated"])
+    opened = source.open_log(write(frame, tmp_path, row_group_size=10**6), {}, Workers(1))
+    assert any(block.start % 8 for block in opened.blocks)
+    logs = list(opened.reader.episodes(opened.rows, opened.blocks))
+    terminated = np.concatenate([log.terminated for log in logs])
+    np.testing.assert_array_equal(terminated, np.arange(900) % 3 == 0)

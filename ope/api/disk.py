@@ -148,6 +148,7 @@ def _instructions(
         groups=problem.groups,
         plan=replace(Plan.of(problem, weighted), horizon=source.horizon),
         reward_parts=disk_passes.reward_parts(problem),
+        state_labels=problem.episodes.obs_labels,
         kept_bytes_per_row=keep_bytes / source.blocks[-1].stop,
     )
 

@@ -50,6 +50,7 @@ class Instructions:
     groups: tuple[Group, ...]
     plan: Plan
     reward_parts: frozenset[str | int]  # those that the sample has
+    state_labels: Mapping[str, tuple[str, ...]]  # the sample's, by which a policy reads every block
     kept_bytes_per_row: float  # the most that a block's weights may take between the passes
 
     @property
@@ -67,8 +68,9 @@ class Instructions:
 
 
 class UnlikeTheSample(Exception):
-    """A block has what the sample lacked: a part of the reward, or correlated sub-actions.
+    """A block has what the sample lacked.
 
+    That is a part of the reward, correlated sub-actions, or a state that its labels do not fit.
     The arguments are the block's first row and the one after its last.
     """
 
@@ -164,6 +166,8 @@ def _first_pass_over(log: Episodes, span: Span, instructions: Instructions) -> F
     problem = _problem(log, instructions)
     if not reward_parts(problem) <= instructions.reward_parts:
         raise UnlikeTheSample(*span)
+    if not _has_labels(problem.episodes, instructions.state_labels):
+        raise UnlikeTheSample(*span)
     try:
         views = weighted_views(problem, instructions.plan, instructions.discounts)
         sums, copies = _sums_and_copies(views, instructions.kept_bytes_per_row * log.n_steps)
@@ -175,6 +179,15 @@ def _first_pass_over(log: Episodes, span: Span, instructions: Instructions) -> F
     has_joint = log.behavior is not None and log.behavior.joint is not None
     kept = {} if copies is None else {span: WeightedBlock(copies, len(log))}
     return FirstPass(sums, summarize_returns(log, instructions.gamma), n_ended, has_joint, kept)
+
+
+def _has_labels(block: Episodes, labels: Mapping[str, tuple[str, ...]]) -> bool:
+    """Whether the states that were read have these labels. Numbers that do not fit lose them."""
+    for entry, names in labels.items():
+        states = block.obs if entry.startswith("obs") else block.abstractions
+        if names and states is not None and block.obs_labels.get(entry) != names:
+            return False
+    return True
 
 
 def _sums_and_copies(

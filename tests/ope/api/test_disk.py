@@ -275,3 +275,23 @@ def test_end_flags_are_read_from_any_bit_of_a_byte(tmp_path):
     logs = list(opened.reader.episodes(opened.rows, opened.blocks))
     terminated = np.concatenate([log.terminated for log in logs])
     np.testing.assert_array_equal(terminated, np.arange(900) % 3 == 0)
+
+
+@pytest.mark.parametrize("edited", [3, -1, 1.5])
+def test_a_state_that_its_labels_do_not_fit_is_refused_outside_the_sample_too(tmp_path, edited):
+    levels = ["low", "medium", "high"]
+    frame = table(np.ones((3000, 1)), obs_severity=np.resize(levels, 3000))
+    ope.Episodes.from_frame(frame, labels={"obs_severity": levels}).save(tmp_path / "log.csv")
+    saved = pd.read_csv(tmp_path / "log.csv").astype({"obs_severity": float})
+    folder = write(saved, tmp_path / "log")
+    options = {"estimators": ["IS"], "n_jobs": 1}
+
+    def rule(obs):
+        return int(obs["severity"] == "high")
+
+    loaded = ope.evaluate(ope.load(folder), rule, estimators=["IS"])
+    assert_same(ope.evaluate(folder, rule, **options), loaded)
+    sampled = source.open_log(folder, {}, Workers(1)).sample.ids
+    saved.loc[np.setdiff1d(np.arange(3000), sampled)[-1], "obs_severity"] = edited
+    with pytest.raises(ope.InputError, match="no longer fit"):
+        ope.evaluate(write(saved, folder), rule, **options)

@@ -121,7 +121,7 @@ class Weights(WeightedRewards):
         `product`, if given, holds the component's weights already, but for their scale.
         """
         weighted, sums = [], []
-        room = None if product else room_for(blocks)
+        room = None if product else room_for(blocks)  # a product needs some only on underflow
         for index, block in enumerate(blocks):
             scaled = product.scaled(index) if product else None
             if scaled is None:

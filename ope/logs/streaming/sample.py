@@ -43,10 +43,6 @@ class Excerpt:
         rows = np.flatnonzero(keep)
         return Excerpt(self.table.take(rows), self.positions[rows])
 
-    def row_episodes(self, header: Header) -> Array:
-        """(S,) each row's episode, numbered from 0 as they first occur."""
-        return _row_episodes(self.table, header)
-
 
 @dataclass(frozen=True, eq=False)
 class Choice:
@@ -60,7 +56,7 @@ class Choice:
         chosen = self.episodes[span]
         lengths = _ascending_lengths(table, self.header)
         if lengths is None:
-            rows = np.flatnonzero(np.isin(_row_episodes(table, self.header), chosen))
+            rows = np.flatnonzero(np.isin(row_episodes(table, self.header), chosen))
         else:
             is_chosen = np.zeros(len(lengths), bool)
             is_chosen[chosen] = True
@@ -133,7 +129,8 @@ def read_at(rows: Rows, spans: list[Span], column: str, positions: Array) -> pa.
     return joined(tables)[column]
 
 
-def _row_episodes(table: pa.Table, header: Header) -> Array:
+def row_episodes(table: pa.Table, header: Header) -> Array:
+    """(S,) each row's episode, numbered from 0 as they first occur."""
     if header.episode is None:
         return np.arange(len(table))
     return np.asarray(from_arrow(header.episode, table[header.episode]).factorize()[0])

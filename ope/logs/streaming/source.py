@@ -19,7 +19,7 @@ from ope.logs.formats.parquet import is_parquet, open_parts, parquet_header, to_
 from ope.logs.formats.rllib.batches import json_files
 from ope.logs.formats.rllib.rows import is_rllib_parquet
 from ope.logs.limits import check_bytes
-from ope.logs.streaming.sample import Draw, Excerpt, choose, read_at, read_span
+from ope.logs.streaming.sample import Draw, Excerpt, choose, read_at, read_span, row_episodes
 from ope.logs.streaming.spans import Rows, Scattered, Span, find_blocks
 from ope.logs.streaming.workers import Workers
 from ope.logs.table.cells import Cells
@@ -119,7 +119,7 @@ class Source:
 
         telling = read_span(self.rows, header.columns, block)
         while True:
-            episodes = telling.row_episodes(header)
+            episodes = row_episodes(telling.table, header)
             early = episodes <= episodes.max() // 2
             halves = [] if early.all() else [telling.where(early), telling.where(~early)]
             half = next(filter(tells, halves), None)
